@@ -11,6 +11,8 @@ mod inbox;
 
 mod station;
 
+mod line;
+
 mod store;
 
 mod burn;

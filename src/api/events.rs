@@ -38,6 +38,7 @@ struct Feed {
     /// The jobs that may yet change, as they were last sent.
     open_jobs: BTreeMap<JobId, String>,
     slots: Vec<String>,
+    line: Option<String>,
     /// The store's count of changes when it had nothing more to tell.
     seen_changes: Option<u64>,
     next_ping: Instant,
@@ -62,7 +63,7 @@ pub(super) async fn events(
             id.map(|(record, job)| (now.0.min(record), now.1.min(job))).ok_or_else(bad)?
         }
     };
-    let (due, open_jobs, slots, seen_changes) = Default::default();
+    let (due, open_jobs, slots, line, seen_changes) = Default::default();
     let next_ping = Instant::now();
     let feed = Feed {
         shared,
@@ -72,6 +73,7 @@ pub(super) async fn events(
         newest_job,
         open_jobs,
         slots,
+        line,
         seen_changes,
         next_ping,
     };
@@ -95,6 +97,7 @@ impl Feed {
             }
             self.look_at_store().await?;
             self.look_at_slots();
+            self.look_at_line();
             if Instant::now() >= self.next_ping {
                 self.next_ping = Instant::now() + PING;
                 self.push("ping", "{}".into());
@@ -139,6 +142,14 @@ impl Feed {
             }
         }
         Some(())
+    }
+
+    fn look_at_line(&mut self) {
+        let now = self.shared.station.line.as_ref().map(|line| json(&line.status()));
+        if let Some(now) = now.filter(|now| self.line.as_ref() != Some(now)) {
+            self.push("line", now.clone());
+            self.line = Some(now);
+        }
     }
 
     fn look_at_slots(&mut self) {

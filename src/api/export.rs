@@ -6,7 +6,7 @@ use serde_json::Value;
 
 use crate::burn::{Record, Verdict};
 use crate::failure::{Code, Failure};
-use crate::store::Selection;
+use crate::store::Matches;
 use crate::text::printable;
 
 /// Each column's heading and its place in a record. A column for each pool follows.
@@ -51,22 +51,25 @@ impl ExportFormat {
 }
 
 pub(super) struct Export {
-    selection: Selection,
-    format: ExportFormat,
+    selection: Box<dyn Matches>,
+    pub format: ExportFormat,
+    columns: Vec<(&'static str, &'static str)>,
     pools: Vec<String>,
     head: String,
     tail: &'static str,
 }
 
 impl Export {
-    pub fn new(selection: Selection, format: ExportFormat) -> Result<Export, Failure> {
+    pub fn new(selection: Box<dyn Matches>, format: ExportFormat) -> Result<Export, Failure> {
         let (mut pools, mut head, mut tail) = (Vec::new(), String::new(), "");
+        let station = selection.has_stations().then_some(("station", "/station"));
+        let columns: Vec<_> = station.into_iter().chain(COLUMNS).collect();
         match format {
             ExportFormat::Jsonl => {}
             ExportFormat::Csv => {
                 pools = selection.pools()?;
                 let serials = pools.iter().map(|pool| cell(&format!("serial_{pool}")));
-                let names = COLUMNS.iter().map(|(name, _)| name.to_string()).chain(serials);
+                let names = columns.iter().map(|(name, _)| name.to_string()).chain(serials);
                 head = format!("\u{feff}{}\r\n", names.collect::<Vec<_>>().join(","));
             }
             ExportFormat::Junit => {
@@ -87,7 +90,7 @@ impl Export {
                 tail = "</testsuite>\n</testsuites>\n";
             }
         }
-        Ok(Export { selection, format, pools, head, tail })
+        Ok(Export { selection, format, columns, pools, head, tail })
     }
 
     /// Empty at the end.
@@ -99,24 +102,24 @@ impl Export {
         for record in page {
             let line = match self.format {
                 ExportFormat::Jsonl => serde_json::to_string(&record).map(|line| line + "\n"),
-                ExportFormat::Csv => serde_json::to_value(&record).map(|r| row(&r, &self.pools)),
+                ExportFormat::Csv => serde_json::to_value(&record).map(|r| self.row(&r)),
                 ExportFormat::Junit => Ok(test_case(&record)),
             };
             text += &line.map_err(Failure::internal)?;
         }
         Ok(text.into_bytes())
     }
-}
 
-fn row(record: &Value, pools: &[String]) -> String {
-    let fixed = COLUMNS.iter().map(|(_, place)| record.pointer(place));
-    let serials = pools.iter().map(|pool| record["serials"].get(pool));
-    let cells = fixed.chain(serials).map(|value| match value {
-        Some(Value::String(text)) => cell(text),
-        Some(Value::Number(number)) => number.to_string(),
-        _ => String::new(),
-    });
-    cells.collect::<Vec<_>>().join(",") + "\r\n"
+    fn row(&self, record: &Value) -> String {
+        let fixed = self.columns.iter().map(|(_, place)| record.pointer(place));
+        let serials = self.pools.iter().map(|pool| record["serials"].get(pool));
+        let cells = fixed.chain(serials).map(|value| match value {
+            Some(Value::String(text)) => cell(text),
+            Some(Value::Number(number)) => number.to_string(),
+            _ => String::new(),
+        });
+        cells.collect::<Vec<_>>().join(",") + "\r\n"
+    }
 }
 
 /// Text that a spreadsheet neither runs nor turns into a number or a date.
@@ -153,7 +156,8 @@ fn test_case(record: &Record) -> String {
             format!("<failure type=\"{code}\" message=\"{message}\">{next_step}</failure>")
         }
     };
-    let (slot, name) = (xml(record.slot.as_deref().unwrap_or_default()), xml(&name));
+    let place: Vec<_> = record.station.iter().chain(&record.slot).map(String::as_str).collect();
+    let (slot, name) = (xml(&place.join(".")), xml(&name));
     let time = record.seconds;
     format!(
         "<testcase classname=\"{slot}\" name=\"{name}\" time=\"{time:.3}\">{outcome}</testcase>\n"

@@ -7,13 +7,15 @@ use axum::http::header;
 use axum::response::IntoResponse;
 
 use super::Shared;
+use crate::line::{Contact, LineStatus};
 use crate::station::{Counts, DURATIONS, SlotStatus};
 
 const RESULTS: [&str; 5] = ["pass", "fail", "unverified", "interrupted", "cancelled"];
 const STATES: [&str; 6] = ["idle", "busy", "waiting", "paused", "offline", "blocked"];
 
 pub(super) async fn scrape(State(shared): State<Shared>) -> impl IntoResponse {
-    let text = render(&shared.station.status(), shared.station.meter.read());
+    let line = shared.station.line.as_ref().map(|line| line.status());
+    let text = render(&shared.station.status(), shared.station.meter.read(), line);
     ([(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], text)
 }
 
@@ -37,7 +39,7 @@ impl Page {
     }
 }
 
-fn render(slots: &[SlotStatus], mut counts: Counts) -> String {
+fn render(slots: &[SlotStatus], mut counts: Counts, line: Option<LineStatus>) -> String {
     // A series that is there from the start lets `rate` see its first step.
     for slot in slots {
         counts.slots.entry(slot.name.clone()).or_default();
@@ -84,6 +86,14 @@ fn render(slots: &[SlotStatus], mut counts: Counts) -> String {
     for slot in slots {
         page.sample("", &[("slot", &slot.name)], slot.queued);
     }
+    if let Some(line) = &line {
+        render_line(&mut page, line);
+        counts.left.clear();
+        for (pool, lease) in &line.pools {
+            let left = lease.unleased.unwrap_or(0).saturating_add(lease.lease_left.into());
+            counts.left.insert(pool.clone(), left);
+        }
+    }
     page.begin("burnd_pool_values_left", "gauge", "Values that the pool can still issue.");
     for (pool, left) in &counts.left {
         page.sample("", &[("pool", pool)], left);
@@ -91,12 +101,24 @@ fn render(slots: &[SlotStatus], mut counts: Counts) -> String {
     page.text
 }
 
+fn render_line(page: &mut Page, line: &LineStatus) {
+    let station = ("station", line.station.as_str());
+    page.begin("burnd_line_connected", "gauge", "1 while the line's database is in touch.");
+    page.sample("", &[station], u8::from(line.state == Contact::Connected));
+    page.begin("burnd_line_backlog_records", "gauge", "Records that the line does not have yet.");
+    page.sample("", &[station], line.backlog);
+    page.begin("burnd_line_lease_values_left", "gauge", "Values that need no database to issue.");
+    for (pool, lease) in &line.pools {
+        page.sample("", &[station, ("pool", pool)], lease.lease_left);
+    }
+}
+
 #[cfg(test)]
 mod tests {
     #[test]
     fn label_values_are_escaped() {
         let left = [("a\"b\\c\nd".into(), 3)].into();
-        let text = super::render(&[], super::Counts { left, ..Default::default() });
+        let text = super::render(&[], super::Counts { left, ..Default::default() }, None);
         assert!(text.ends_with("burnd_pool_values_left{pool=\"a\\\"b\\\\c\\nd\"} 3\n"), "{text}");
     }
 }

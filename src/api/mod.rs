@@ -5,6 +5,7 @@ mod error;
 mod events;
 mod export;
 mod idempotency;
+mod line;
 mod listen;
 mod metrics;
 mod openapi;

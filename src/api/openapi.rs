@@ -11,11 +11,13 @@ use super::operation::{Description, Operation};
 use super::{ExportFormat, JobView, StoredInputs};
 use crate::burn::Record;
 use crate::format::ReadOptions;
+use crate::line::LineStatus;
 use crate::recipe::{ByteOrder, Trigger};
 use crate::station::SlotStatus;
 use crate::store::{Job, JobFilter, JobId, RecordFilter, Stats};
 
 const MALFORMED: &str = "The request is malformed.";
+const FORMATS: [ExportFormat; 3] = [ExportFormat::Jsonl, ExportFormat::Csv, ExportFormat::Junit];
 
 pub(super) async fn describe() -> Json<&'static Value> {
     static DOCUMENT: LazyLock<Value> = LazyLock::new(document);
@@ -28,6 +30,7 @@ fn document() -> Value {
     submitting(&mut api);
     jobs(&mut api);
     records(&mut api);
+    line(&mut api);
     let (paths, schemas) = api.finish();
     let bearer = json!({
         "type": "http",
@@ -92,7 +95,10 @@ fn station(api: &mut Description) {
         .gives::<Vec<String>>(200, "Their names.");
     stored(api, "get /v1/events", "followEvents", "Changes as they happen")
         .header("Last-Event-ID", "Resume after the event with this id.")
-        .sends("text/event-stream", "Endless: slot (SlotStatus), job (Job), record (Record), ping.")
+        .sends(
+            "text/event-stream",
+            "Endless: slot (SlotStatus), job (Job), record (Record), line (LineStatus), ping.",
+        )
         .refuses(400, MALFORMED)
         .refuses(503, "Too many clients follow the events.");
     guarded(api, "get /metrics", "getMetrics", "Counts since the daemon started")
@@ -166,12 +172,27 @@ fn records(api: &mut Description) {
         .takes::<ExportFormat>("format", "Download in this format.")
         .gives::<Vec<Record>>(200, page)
         .refuses(400, MALFORMED);
-    let formats = [ExportFormat::Jsonl, ExportFormat::Csv, ExportFormat::Junit];
-    formats.iter().fold(search, |search, format| search.sends(format.kind().0, page));
+    FORMATS.iter().fold(search, |search, format| search.sends(format.kind().0, page));
     stored(api, "get /v1/stats", "getStats", "Yield, rate and the causes of failure")
         .query::<RecordFilter>()
         .gives::<Stats>(200, "The statistics of the matching records.")
         .refuses(400, MALFORMED);
     stored(api, "get /v1/backup", "getBackup", "A copy of the database")
         .sends("application/vnd.sqlite3", "It holds any secrets of the ledger.");
+}
+
+fn line(api: &mut Description) {
+    let lone = "The station is not part of a line.";
+    guarded(api, "get /v1/line", "getLine", "The station's leases and backlog")
+        .gives::<LineStatus>(200, "Its place in the line.")
+        .refuses(404, lone);
+    let search = guarded(api, "get /v1/line/records", "searchLine", "Every station's records")
+        .query::<RecordFilter>()
+        .takes::<String>("station", "Only this station's.")
+        .takes::<ExportFormat>("format", "In place of jsonl.")
+        .refuses(400, "The request is malformed, or has `before`.")
+        .refuses(404, lone)
+        .refuses(503, "The database is away, or too many searches are under way.");
+    let all = "Every match, in the order in which they ended.";
+    FORMATS.iter().fold(search, |search, format| search.sends(format.kind().0, all));
 }

@@ -18,6 +18,7 @@ const FILES: &[(&str, &str, &str)] = &[
     ("/page/board.js", SCRIPT, include_str!("page/board.js")),
     ("/page/dom.js", SCRIPT, include_str!("page/dom.js")),
     ("/page/history.js", SCRIPT, include_str!("page/history.js")),
+    ("/page/line.js", SCRIPT, include_str!("page/line.js")),
     ("/page/main.js", SCRIPT, include_str!("page/main.js")),
     ("/page/tile.js", SCRIPT, include_str!("page/tile.js")),
 ];

@@ -57,20 +57,44 @@ fn filter(uri: &Uri) -> Result<RecordFilter, ApiError> {
     }
 }
 
-async fn records(State(shared): State<Shared>, uri: Uri) -> Result<Response, ApiError> {
+/// The value of one key of the query, and the query without it.
+pub(super) fn take(key: &str, uri: &Uri) -> Result<(Option<String>, Uri), ApiError> {
     let pairs = uri.query().unwrap_or_default().split('&');
-    let (format, rest): (Vec<_>, Vec<_>) = pairs.partition(|pair| pair.starts_with("format="));
-    let filter = filter(&format!("/?{}", rest.join("&")).parse().map_err(bad)?)?;
-    let Some(format) = format.last() else {
+    let (taken, rest): (Vec<_>, Vec<_>) = pairs.partition(|pair| text::halves(pair, '=').0 == key);
+    let value = taken.last().and_then(|pair| form_urlencoded::parse(pair.as_bytes()).next());
+    Ok((
+        value.map(|(_, value)| value.into()),
+        format!("/?{}", rest.join("&")).parse().map_err(bad)?,
+    ))
+}
+
+pub(super) fn format_and_filter(
+    uri: &Uri,
+) -> Result<(Option<ExportFormat>, RecordFilter), ApiError> {
+    let (format, rest) = take("format", uri)?;
+    let format = format.map(|name| text::strict(toml::Value::String(name.to_ascii_lowercase())));
+    Ok((format.transpose().map_err(bad)?, filter(&rest)?))
+}
+
+async fn records(State(shared): State<Shared>, uri: Uri) -> Result<Response, ApiError> {
+    let (format, filter) = format_and_filter(&uri)?;
+    let Some(format) = format else {
         let page = shared.ask(move |station| Ok(station.store.reader()?.records(&filter)?)).await?;
         return Ok(Json(page).into_response());
     };
-    let format = toml::Value::String(format["format=".len()..].to_ascii_lowercase());
-    let format: ExportFormat = text::strict(format).map_err(bad)?;
-    let start = move |s: &Station| Ok(Export::new(s.store.reader()?.select(filter)?, format)?);
-    let mut export = shared.ask(start).await?;
-    let (kind, extension) = format.kind();
-    Ok(download(kind, &format!("records.{extension}"), stream(move || export.next_chunk())))
+    let start =
+        move |s: &Station| Ok(Export::new(Box::new(s.store.reader()?.select(filter)?), format)?);
+    Ok(export(shared.ask(start).await?, ()))
+}
+
+/// `held` is dropped when the download ends.
+pub(super) fn export(mut export: Export, held: impl Send + 'static) -> Response {
+    let (kind, extension) = export.format.kind();
+    let body = stream(move || {
+        let _ = &held;
+        export.next_chunk()
+    });
+    download(kind, &format!("records.{extension}"), body)
 }
 
 async fn stats(State(shared): State<Shared>, uri: Uri) -> Result<Json<Stats>, ApiError> {

@@ -68,6 +68,7 @@ pub(super) fn router(shared: Shared) -> Router {
         .route("/metrics", get(super::metrics::scrape))
         .route("/openapi.json", get(super::openapi::describe))
         .merge(super::records::routes())
+        .merge(super::line::routes())
         .merge(super::page::routes())
         .fallback(async || ApiError::usage(StatusCode::NOT_FOUND, "there is no such path"))
         .method_not_allowed_fallback(async || {

@@ -17,6 +17,9 @@ use crate::recipe::{Firmware, Member, Source, Transform};
 /// Stored as JSON, so a field that is added later needs a default.
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Record {
+    /// Only in a search of a whole line.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub station: Option<String>,
     /// Its place among a station's records.
     pub id: Option<i64>,
     pub job: Option<i64>,
@@ -108,6 +111,7 @@ impl Record {
     pub fn begin(operation: &str, target: &Target) -> Record {
         let now = now();
         Record {
+            station: None,
             id: None,
             job: None,
             slot: None,

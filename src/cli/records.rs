@@ -51,6 +51,12 @@ pub struct Args {
     /// Export as jsonl, csv or junit
     #[arg(long, value_parser = word::<ExportFormat>, conflicts_with = "json")]
     format: Option<ExportFormat>,
+    /// Search every station of the line, in its database
+    #[arg(long)]
+    line: bool,
+    /// Only this station's
+    #[arg(long, value_name = "NAME", requires = "line")]
+    station: Option<String>,
     #[command(flatten)]
     search: Search,
 }
@@ -70,7 +76,9 @@ impl Search {
             limit: self.limit.or(usual_limit),
         })
     }
+}
 
+impl Args {
     fn export(
         &self,
         format: ExportFormat,
@@ -79,8 +87,13 @@ impl Search {
     ) -> Result<(), Failure> {
         let format = toml::Value::try_from(format).map_err(Failure::internal)?;
         let format = format.as_str().unwrap_or_default();
-        let path = format!("/v1/records?format={format}&{}", self.query(usual_limit)?);
-        match output::reported(self.client.download(&path, to), self.client.json)? {
+        let (client, query) = (&self.search.client, self.search.query(usual_limit)?);
+        let mut query = form_urlencoded::Serializer::new(query);
+        query.append_pair("format", format);
+        query.extend_pairs(self.station.iter().map(|station| ("station", station)));
+        let path =
+            format!("/v1{}/records?{}", if self.line { "/line" } else { "" }, query.finish());
+        match output::reported(client.download(&path, to), client.json)? {
             // A reader such as `head` may have left.
             Err(error) if error.kind() != ErrorKind::BrokenPipe => {
                 Err(unwritable("standard output".as_ref(), &error))
@@ -90,14 +103,15 @@ impl Search {
     }
 }
 
-pub fn records(Args { format, search }: &Args) -> Exit {
-    if let Some(format) = format.or(search.client.json.then_some(ExportFormat::Jsonl)) {
-        return search.export(format, None, &mut io::stdout()).map(|()| ExitCode::SUCCESS);
+pub fn records(args: &Args) -> Exit {
+    if let Some(format) = args.format.or(args.search.client.json.then_some(ExportFormat::Jsonl)) {
+        return args.export(format, None, &mut io::stdout()).map(|()| ExitCode::SUCCESS);
     }
     let mut lines = Vec::new();
-    search.export(ExportFormat::Jsonl, Some(20), &mut lines)?;
+    args.export(ExportFormat::Jsonl, Some(20), &mut lines)?;
     let row = |record: Record| {
-        let Record { job, slot, result, ended_at, seconds, chip, serials, error, .. } = record;
+        let slot = record.station.into_iter().chain(record.slot).reduce(|a, b| format!("{a}/{b}"));
+        let Record { job, result, ended_at, seconds, chip, serials, error, .. } = record;
         let cause = error.map(|error| format!("{}: {}", error.code, error.message));
         let serials = cell(serials.into_values().reduce(|all, next| format!("{all} {next}")));
         let (ended, took) = (format!("{ended_at:.0}"), format!("{seconds:.1} s"));

@@ -9,6 +9,7 @@ use super::client::Client;
 use super::output::{self, Exit};
 use crate::burn::Verdict;
 use crate::failure::Failure;
+use crate::line::{Contact, LineStatus};
 use crate::station::{Progress, SlotStatus};
 use crate::text::printable;
 
@@ -22,11 +23,22 @@ pub struct Args {
     /// Keep showing the slots until Ctrl-C; with --json, print a line at each change
     #[arg(long)]
     watch: bool,
+    /// Show only the leases and the backlog of a station that is part of a line
+    #[arg(long, conflicts_with = "watch")]
+    line: bool,
     #[command(flatten)]
     client: Client,
 }
 
-pub fn run(Args { watch, client }: &Args) -> Exit {
+pub fn run(Args { watch, line, client }: &Args) -> Exit {
+    if *line {
+        let status: LineStatus = output::reported(client.get("/v1/line"), client.json)?;
+        match client.json {
+            true => output::json(&status)?,
+            false => show_line(&status),
+        }
+        return Ok(ExitCode::SUCCESS);
+    }
     if *watch {
         return follow(&Client { patience: PATIENCE, ..client.clone() });
     }
@@ -56,7 +68,37 @@ pub fn run(Args { watch, client }: &Args) -> Exit {
     for slot in &slots {
         slot.trouble.iter().for_each(|trouble| output::warn(&format!("{}: {trouble}", slot.name)));
     }
+    if let Ok(status) = client.get("/v1/line") {
+        output::line("");
+        show_line(&status);
+    }
     Ok(ExitCode::SUCCESS)
+}
+
+fn show_line(status: &LineStatus) {
+    line_summary(status).into_iter().for_each(output::line);
+    line_troubles(status).for_each(|trouble| output::warn(&trouble));
+}
+
+pub fn line_summary(line: &LineStatus) -> Vec<String> {
+    let LineStatus { station, database, state, backlog, pools, .. } = line;
+    let state = match state {
+        Contact::Connecting => "connecting to",
+        Contact::Connected => "connected to",
+        Contact::Away => "out of touch with",
+        Contact::Refused => "refused by",
+    };
+    let head = format!("Station {station} is {state} {database}. Backlog of records: {backlog}.");
+    let leases = pools.iter().map(|(name, it)| format!("Lease of {name}: {} left.", it.lease_left));
+    [head].into_iter().chain(leases).collect()
+}
+
+/// A lease's trouble tells the connection's too.
+fn line_troubles(line: &LineStatus) -> impl Iterator<Item = String> {
+    let mut all: Vec<_> = line.pools.values().filter_map(|lease| lease.trouble.as_ref()).collect();
+    all.extend(line.trouble.as_ref().filter(|_| all.is_empty()));
+    all.dedup();
+    all.into_iter().map(Failure::to_string)
 }
 
 fn phase(Progress { phase, done, total, seconds_left }: Progress) -> String {
@@ -71,7 +113,14 @@ fn follow(client: &Client) -> Exit {
         let frame = match (slots, client.json) {
             (Ok(slots), true) => serde_json::json!(slots).to_string(),
             (Err(failure), true) => serde_json::json!({ "error": failure }).to_string(),
-            (Ok(slots), _) => slots.iter().map(|slot| tile(slot, is_terminal)).collect(),
+            (Ok(slots), _) => {
+                let line = client.get::<LineStatus>("/v1/line").ok();
+                let lines = line
+                    .iter()
+                    .flat_map(|it| line_summary(it).into_iter().chain(line_troubles(it)));
+                let lines = lines.map(|text| format!("{}\n", printable(&text)));
+                slots.iter().map(|slot| tile(slot, is_terminal)).chain(lines).collect()
+            }
             (Err(failure), _) => format!("NO DAEMON  {}\n", printable(&failure.to_string())),
         };
         let clear = if is_terminal && !client.json { "\x1b[H\x1b[J" } else { "" };

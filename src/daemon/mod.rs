@@ -121,6 +121,7 @@ impl Daemon {
             self.notifier.report(&self.station.status(), true);
             thread::sleep(Duration::from_millis(10));
         }
+        self.station.line.iter().for_each(|line| line.flush());
     }
 }
 

@@ -15,6 +15,7 @@ use crate::chip::Catalogue;
 use crate::failure::{Code, Failure};
 use crate::format::SIZE_LIMIT;
 use crate::inbox::InboxSettings;
+use crate::line::WrittenLine;
 use crate::link::adapters;
 use crate::pool::WrittenPool;
 use crate::protocol::{self, Options};
@@ -55,6 +56,7 @@ struct Written {
     groups: BTreeMap<String, Vec<String>>,
     #[serde(default)]
     pools: BTreeMap<String, WrittenPool>,
+    line: Option<WrittenLine>,
 }
 
 #[derive(Default, Deserialize)]
@@ -158,6 +160,7 @@ impl Written {
                 slots,
                 supplies: Supplies { catalogue, groups: self.groups, pools, shelf },
                 job_size_limit,
+                line: self.line.map(|line| line.load(folder)).transpose()?,
             },
         })
     }

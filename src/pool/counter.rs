@@ -7,7 +7,7 @@ use super::serial::{Serial, number};
 #[derive(Debug)]
 pub struct Counter {
     start: BigUint,
-    step: BigUint,
+    pub step: BigUint,
     pub len: u64,
 }
 

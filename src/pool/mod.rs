@@ -3,6 +3,7 @@
 //! A list may hold keys, so no error here shows a value.
 
 mod counter;
+mod definition;
 mod list;
 mod serial;
 mod sheet;
@@ -11,9 +12,11 @@ mod sqtp;
 mod tests;
 
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use serde::Deserialize;
 
+pub use definition::{Definition, LeaseSize};
 pub use serial::{Serial, from_hex, is_decimal, number, to_hex};
 
 use crate::failure::{Code, Failure};
@@ -33,10 +36,15 @@ pub struct WrittenPool {
     #[serde(default)]
     mac: bool,
     sqtp: Option<PathBuf>,
+    lease_size: Option<LeaseSize>,
 }
 
-#[derive(Debug)]
-pub struct Pool(Source);
+#[derive(Clone, Debug)]
+pub struct Pool {
+    source: Arc<Source>,
+    /// In place of the line's.
+    pub lease_size: Option<LeaseSize>,
+}
 
 #[derive(Debug)]
 enum Source {
@@ -54,7 +62,7 @@ impl WrittenPool {
         if self.csv.is_none() && (self.column.is_some() || self.mac) {
             return Err(refuse("`column` and `mac` belong to a list, which needs `csv`"));
         }
-        Ok(Pool(match (&self.start, &self.csv, &self.sqtp) {
+        let source = match (&self.start, &self.csv, &self.sqtp) {
             (Some(start), None, None) => {
                 let counter = Counter::new(start, self.step.as_ref(), self.last.as_ref());
                 Source::Counter(counter.map_err(|cause| refuse(&cause))?)
@@ -64,14 +72,15 @@ impl WrittenPool {
             })?),
             (None, None, Some(path)) => Source::List(List::load(&folder.join(path), sqtp::read)?),
             _ => return Err(refuse("a pool needs exactly one of `start`, `csv` and `sqtp`")),
-        }))
+        };
+        Ok(Pool { source: Arc::new(source), lease_size: self.lease_size })
     }
 }
 
 impl Pool {
     /// `None` past the end. SQTP entries marked used are left out.
     pub fn get(&self, index: u64) -> Option<Serial> {
-        (index < self.len()).then(|| match &self.0 {
+        (index < self.len()).then(|| match &*self.source {
             Source::Counter(counter) => counter.get(index),
             Source::List(list) => list.get(index as usize),
         })
@@ -79,7 +88,7 @@ impl Pool {
 
     /// Where to look for a free value. A list may have been edited, so it is searched from the top.
     pub fn resume(&self, last_issued: &str) -> u64 {
-        match &self.0 {
+        match &*self.source {
             Source::Counter(counter) => counter.after(last_issued),
             Source::List(_) => 0,
         }
@@ -87,21 +96,25 @@ impl Pool {
 
     /// The entry that `value` spells.
     pub fn find(&self, value: &str) -> Option<Serial> {
+        self.get(self.position(value)?)
+    }
+
+    pub fn position(&self, value: &str) -> Option<u64> {
         let key = serial::key(value.trim());
-        let index = match &self.0 {
+        let index = match &*self.source {
             Source::Counter(counter) => counter.after(&key).checked_sub(1)?,
             Source::List(list) => list.position(&key)? as u64,
         };
-        self.get(index).filter(|serial| serial.key() == key)
+        self.get(index).filter(|serial| serial.key() == key).map(|_| index)
     }
 
     pub fn is_list(&self) -> bool {
-        matches!(self.0, Source::List(_))
+        matches!(*self.source, Source::List(_))
     }
 
     /// How many values it has, or `u64::MAX` if more.
     pub fn len(&self) -> u64 {
-        match &self.0 {
+        match &*self.source {
             Source::Counter(counter) => counter.len,
             Source::List(list) => list.len() as u64,
         }

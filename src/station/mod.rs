@@ -25,6 +25,7 @@ pub use slot::{Progress, SlotSettings, SlotStatus};
 
 use crate::burn::{ChipState, Record, Verdict};
 use crate::failure::{Code, Failure};
+use crate::line::{Line, LineSettings};
 use crate::store::{Job, JobId, JobState, Store};
 
 pub struct StationSettings {
@@ -32,10 +33,12 @@ pub struct StationSettings {
     pub slots: Vec<SlotSettings>,
     pub supplies: Supplies,
     pub job_size_limit: u64,
+    pub line: Option<LineSettings>,
 }
 
 pub struct Station {
-    pub store: Store,
+    pub store: Arc<Store>,
+    pub line: Option<Arc<Line>>,
     pub meter: Meter,
     /// The most bytes that the files of one job may have.
     pub job_size_limit: u64,
@@ -77,7 +80,9 @@ impl From<Refusal> for Failure {
 impl Station {
     /// Takes up where the last run left off. No job runs until `start`.
     pub fn open(store: Store, settings: StationSettings) -> Result<Arc<Station>, Failure> {
+        let (store, pools) = (Arc::new(store), &settings.supplies.pools);
         let station = Station {
+            line: settings.line.map(|line| Line::join(line, store.clone(), pools)).transpose()?,
             meter: Meter::default(),
             store,
             job_size_limit: settings.job_size_limit,

@@ -11,10 +11,13 @@ use crate::failure::{Code, Failure};
 use crate::image::Image;
 use crate::pool::Serial;
 use crate::recipe::{Firmware, Serials};
-use crate::store::{Issued, Job};
+use crate::store::{Issued, Job, Reservation};
 
 /// For each pool, an index below which every value is known to be in the ledger.
 pub(super) type Cursors = BTreeMap<String, u64>;
+
+/// A value, with its position in the pool if it is from a lease.
+type Drawn = (Serial, Option<u64>);
 
 /// One chip's way to its numbers.
 pub(super) struct Ticket<'a> {
@@ -39,32 +42,37 @@ impl Numbering for Ticket<'_> {
         let (store, plan) = (&self.station.store, &self.job.plan);
         // Held until the numbers are on the disk.
         let mut cursors = self.station.cursors.lock();
-        let mut serials = self.station.serials_of_set(self.job)?;
-        let (again, mut drawn) = (plan.rework || !serials.is_empty(), Vec::new());
+        let serials = self.station.serials_of_set(self.job)?;
+        let again = plan.rework || !serials.is_empty();
+        let mut numbers = Reservation { serials, again, ..Reservation::default() };
         for pool in self.inputs.bundle.recipe.pools() {
-            if serials.contains_key(pool) {
+            if numbers.serials.contains_key(pool) {
                 continue;
             }
-            let held = self.held(pool, found)?;
-            let scanned = self.barcode.as_ref().filter(|_| pool == BARCODE);
-            let serial = match self.inputs.given.get(pool).or(scanned) {
-                given if plan.rework => self.kept(pool, given, held)?,
+            let shown = self.shown(pool, found);
+            let held = shown.as_ref().map(|shown| store.issued(pool, shown)).transpose()?.flatten();
+            let (serial, leased) = match self.given(pool) {
+                given if plan.rework => (self.kept(pool, given, shown.as_ref())?, None),
                 _ if held.is_some_and(|held| held.has_passed) => return Ok(None),
                 Some(given) => self.unused(pool, given)?,
                 None => {
-                    drawn.push(pool);
+                    numbers.drawn.push(pool);
                     self.station.draw(pool, &mut cursors)?
                 }
             };
-            serials.insert(pool.into(), serial);
+            numbers.leased.extend(leased.map(|position| (pool, position)));
+            numbers.serials.insert(pool.into(), serial);
         }
-        let firmware = self.inputs.for_unit(&serials)?.swap_remove(self.index);
+        let firmware = self.inputs.for_unit(&numbers.serials)?.swap_remove(self.index);
         let (job, slot) = (Some(self.job.id), Some(self.slot.into()));
         let mut open = Record { job, slot, ..record.clone() };
         open.describe(&firmware, &self.inputs.chip);
-        store.reserve(&open, &serials, &drawn, again)?;
-        if !again {
-            self.station.meter.spend(&self.station.supplies().pools, &serials, &drawn);
+        store.reserve(&open, &numbers)?;
+        if let Some(line) = &self.station.line {
+            line.note_spent()?;
+        } else if !again {
+            let pools = &self.station.supplies().pools;
+            self.station.meter.spend(pools, &numbers.serials, &numbers.drawn);
         }
         self.issued.replace(Some(firmware.clone()));
         Ok(Some(firmware))
@@ -72,15 +80,38 @@ impl Numbering for Ticket<'_> {
 }
 
 impl Ticket<'_> {
-    /// The ledger's entry for the value that the chip holds now.
-    fn held(&self, pool: &str, found: &Image) -> Result<Option<Issued>, Failure> {
+    /// Waits for any lease that is needed now, since a connected bootloader would not wait.
+    pub fn prepare(&self) {
+        if let Some(line) = self.station.line.as_ref().filter(|_| !self.job.plan.rework) {
+            let pools = self.inputs.bundle.recipe.pools().into_iter();
+            line.prepare(&pools.filter(|pool| self.given(pool).is_none()).collect::<Vec<_>>());
+        }
+    }
+
+    fn given(&self, pool: &str) -> Option<&Serial> {
+        self.inputs.given.get(pool).or(self.barcode.as_ref().filter(|_| pool == BARCODE))
+    }
+
+    /// The value that the chip holds now.
+    fn shown(&self, pool: &str, found: &Image) -> Option<Serial> {
         let Inputs { bundle, chip, chips, .. } = self.inputs;
         let mut fields = bundle.recipe.fields.iter().zip(&chips[self.index].fields);
         let field = fields.find(|(field, _)| field.pool == pool && field.shows_value());
         let value = field.and_then(|(field, place)| field.read(chip, place.clone(), found));
-        match value.and_then(|value| Serial::given(&value).ok()) {
-            Some(serial) => self.station.store.issued(pool, &serial),
-            None => Ok(None),
+        Serial::given(&value?).ok()
+    }
+
+    /// The pool's entry for a value, with the rest of its row.
+    fn listed(&self, pool: &str, value: &Serial) -> Serial {
+        let listed = self.station.supplies().pools.get(pool).and_then(|it| it.find(&value.value));
+        listed.unwrap_or(value.clone())
+    }
+
+    /// The value as it was issued, here or at another station of the line.
+    fn known(&self, pool: &str, value: &Serial) -> Result<Option<Serial>, Failure> {
+        match (self.station.store.issued(pool, value)?, &self.station.line) {
+            (None, Some(line)) => Ok(line.issuer(pool, value)?.map(|_| self.listed(pool, value))),
+            (issued, _) => Ok(issued.map(|issued| issued.serial)),
         }
     }
 
@@ -88,17 +119,22 @@ impl Ticket<'_> {
         &self,
         pool: &str,
         given: Option<&Serial>,
-        held: Option<Issued>,
+        shown: Option<&Serial>,
     ) -> Result<Serial, Failure> {
         let refuse =
             |code, cause: String, next_step: String| Err(Failure::new(code, cause, next_step));
-        let named = given.map(|given| self.station.store.issued(pool, given)).transpose()?;
+        let named = given.map(|given| self.known(pool, given)).transpose()?;
+        let held = match shown.map_or(Ok(None), |shown| self.known(pool, shown)) {
+            // A blank chip is not to wait for the line's database.
+            Err(failure) if named.is_some() && failure.code == Code::Port => None,
+            held => held?,
+        };
         match (named, held) {
-            (Some(Some(named)), Some(held)) if named.serial.key() != held.serial.key() => {
+            (Some(Some(named)), Some(held)) if named.key() != held.key() => {
                 let cause = format!("the unit holds another number of `{pool}` than the one given");
                 refuse(Code::WrongChip, cause, "Check the unit's label.".into())
             }
-            (Some(Some(issued)), _) | (None, Some(issued)) => Ok(issued.serial),
+            (Some(Some(serial)), _) | (None, Some(serial)) => Ok(serial),
             (Some(None), _) => {
                 let cause = format!("the value given for `{pool}` has never been issued");
                 refuse(Code::BadInput, cause, "Check it, or leave --rework out.".into())
@@ -114,12 +150,14 @@ impl Ticket<'_> {
         }
     }
 
-    fn unused(&self, pool: &str, given: &Serial) -> Result<Serial, Failure> {
-        let listed =
-            self.station.supplies().pools.get(pool).and_then(|pool| pool.find(&given.value));
-        let serial = listed.unwrap_or(given.clone());
+    fn unused(&self, pool: &str, given: &Serial) -> Result<Drawn, Failure> {
+        let serial = self.listed(pool, given);
         let Some(Issued { job, .. }) = self.station.store.issued(pool, &serial)? else {
-            return Ok(serial);
+            let leased = match &self.station.line {
+                Some(line) => line.claim(pool, &serial)?,
+                None => self.station.refuse_if_shared(pool).map(|()| None)?,
+            };
+            return Ok((serial, leased));
         };
         let cause = format!("the value given for `{pool}` was issued to job {job}");
         Err(Failure::new(
@@ -132,7 +170,7 @@ impl Ticket<'_> {
 
 impl Station {
     /// The pool's next value that the ledger does not have.
-    fn draw(&self, name: &str, cursors: &mut Cursors) -> Result<Serial, Failure> {
+    fn draw(&self, name: &str, cursors: &mut Cursors) -> Result<Drawn, Failure> {
         let supplies = self.supplies();
         let Some(pool) = supplies.pools.get(name) else {
             let cause = format!("there is no value for `{name}`");
@@ -142,17 +180,31 @@ impl Station {
                 "Scan a barcode, or set up that pool.",
             ));
         };
+        if let Some(line) = &self.line {
+            return line.draw(name).map(|(serial, position)| (serial, Some(position)));
+        }
+        self.refuse_if_shared(name)?;
         let resumed = self.store.last_drawn(name)?.map_or(0, |last| pool.resume(&last));
         let cursor = cursors.entry(name.into()).or_default();
         *cursor = resumed.max(*cursor);
         while let Some(serial) = pool.get(*cursor) {
             if self.store.issued(name, &serial)?.is_none() {
-                return Ok(serial);
+                return Ok((serial, None));
             }
             *cursor += 1;
         }
         let cause = format!("all {} values of the pool `{name}` have been issued", pool.len());
         Err(Failure::new(Code::PoolEmpty, cause, "Extend the pool, and reload the daemon."))
+    }
+
+    /// Counting on alone, a station would run into the leases of the line that it has left.
+    fn refuse_if_shared(&self, pool: &str) -> Result<(), Failure> {
+        if !self.store.agreed_pools()?.contains_key(pool) {
+            return Ok(());
+        }
+        let cause = format!("the pool `{pool}` belongs to a line that this station has left");
+        let next_step = "Put [line] back, or set up a pool with another name and other values.";
+        Err(Failure::new(Code::PoolEmpty, cause, next_step))
     }
 
     /// The numbers that another chip of the job's set has been given. A set is one unit.

@@ -38,6 +38,7 @@ impl Station {
         let _door = self.door.lock();
         let mut cursors = self.cursors.lock();
         self.meter.recount(&self.store, &supplies.pools)?;
+        self.line.iter().try_for_each(|line| line.share(&supplies.pools))?;
         *self.supplies.lock() = Arc::new(supplies);
         cursors.clear();
         drop(cursors);

@@ -161,6 +161,7 @@ impl<'a> Worker<'a> {
         });
         let issued = RefCell::default();
         let ticket = Ticket { station, job, slot: name, inputs, index, barcode, issued };
+        ticket.prepare();
         let numbering = (!recipe.fields.is_empty()).then_some(&ticket as &dyn Numbering);
         let order = inputs.order(Task::Flash(&inputs.chips[index]));
         let order = Order { burnt, numbering, barcode: shown, ..order };

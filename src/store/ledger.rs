@@ -2,9 +2,9 @@
 
 use rusqlite::{OptionalExtension, params};
 
-use super::{JobId, Store, attempts, from_json, stamp, to_json};
+use super::{JobId, Store, attempts, from_json, seal, stamp, to_json};
 use crate::burn::Record;
-use crate::failure::Failure;
+use crate::failure::{Code, Failure};
 use crate::pool::Serial;
 use crate::recipe::Serials;
 
@@ -14,6 +14,18 @@ pub struct Issued {
     pub job: JobId,
     /// Its latest attempt passed.
     pub has_passed: bool,
+}
+
+/// One unit's numbers.
+#[derive(Default)]
+pub struct Reservation<'a> {
+    pub serials: Serials,
+    /// The pools whose latest value this unit has, as against one given by a user.
+    pub drawn: Vec<&'a str>,
+    /// The pool and position of each value that is from a lease.
+    pub leased: Vec<(&'a str, u64)>,
+    /// The unit has had them before. Otherwise the table itself refuses a number that it has.
+    pub again: bool,
 }
 
 impl Store {
@@ -55,25 +67,23 @@ impl Store {
         })
     }
 
-    /// Gives `serials` to the attempt of `record`, which a crash would now leave with them in it.
-    ///
-    /// Those of the `drawn` pools are the pools' latest. Unless `again`, the table itself refuses a
-    /// number that it has.
-    pub fn reserve(
-        &self,
-        record: &Record,
-        serials: &Serials,
-        drawn: &[&str],
-        again: bool,
-    ) -> Result<(), Failure> {
+    /// Gives the numbers to the attempt of `record`, which a crash would now leave with them in it.
+    pub fn reserve(&self, record: &Record, numbers: &Reservation) -> Result<(), Failure> {
+        let Reservation { serials, drawn, leased, again } = numbers;
         let query = match again {
-            false => "INSERT INTO serials VALUES (?1, ?2, ?3, ?4, ?5, 'reserved', ?6)",
+            false => "INSERT INTO serials VALUES (?1, ?2, ?3, ?4, ?5, 'reserved', ?6, 0)",
             true => {
-                "UPDATE serials SET serial = ?3, job = ?4, slot = ?5, state = 'reserved',
-                reserved_at = ?6 WHERE pool = ?1 AND key = ?2"
+                "INSERT INTO serials VALUES (?1, ?2, ?3, ?4, ?5, 'reserved', ?6, 2) ON CONFLICT
+                DO UPDATE SET serial = ?3, job = ?4, slot = ?5, state = 'reserved', reserved_at = ?6"
             }
         };
-        self.transact(|db| {
+        let is_held = self.transact(|db| {
+            let take = "DELETE FROM leased WHERE pool = ? AND position = ?";
+            for (pool, position) in leased {
+                if db.execute(take, params![pool, *position as i64])? == 0 {
+                    return Ok(false);
+                }
+            }
             let (Record { job, slot, .. }, now) = (record, stamp(jiff::Timestamp::now()));
             for (pool, serial) in serials {
                 db.execute(query, params![pool, serial.key(), to_json(serial)?, job, slot, now])?;
@@ -84,7 +94,13 @@ impl Store {
                     )?;
                 }
             }
-            attempts::note(db, record)
-        })
+            attempts::note(db, record)?;
+            if !leased.is_empty() {
+                seal::renew(db, self.folder())?;
+            }
+            Ok(true)
+        })?;
+        let cause = "the lease was given up just as the number was drawn";
+        is_held.then_some(()).ok_or_else(|| Failure::new(Code::PoolEmpty, cause, "Try again."))
     }
 }

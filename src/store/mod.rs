@@ -1,22 +1,26 @@
-//! Jobs, their inputs and their records, in SQLite. All SQL is under this module.
+//! Jobs, their inputs and their records: in SQLite and, for a line, PostgreSQL. All SQL is here.
 
 mod attempts;
 mod drops;
 mod jobs;
 mod keys;
 mod ledger;
+mod membership;
 mod moment;
 mod news;
+pub mod postgres;
 mod reader;
 mod records;
 mod retention;
 mod schema;
+mod seal;
 mod stats;
 
 use std::fs::{self, File, TryLockError};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::OnceLock;
+use std::sync::atomic::{AtomicI64, AtomicU64, Ordering};
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -27,10 +31,11 @@ use serde::de::DeserializeOwned;
 pub use drops::DropKey;
 pub use jobs::{Job, JobFilter, JobId, JobState, NewJob, Origin, Plan};
 pub use keys::RequestKey;
-pub use ledger::Issued;
+pub use ledger::{Issued, Reservation};
+pub use membership::{Deal, Doubt, Membership, Outbox, Spent};
 pub use moment::Moment;
 pub use news::News;
-pub use reader::Selection;
+pub use reader::{Matches, Selection};
 pub use records::RecordFilter;
 pub use stats::{Stats, Tally};
 
@@ -40,6 +45,8 @@ pub struct Store {
     path: PathBuf,
     connection: Mutex<Connection>,
     changes: AtomicU64,
+    last_record: AtomicI64,
+    listener: OnceLock<Box<dyn Fn() + Send + Sync>>,
     /// A second daemon would take this one's running attempts for interrupted ones.
     _lock: File,
 }
@@ -66,15 +73,27 @@ impl Store {
         let mut connection = connect(&path).map_err(|error| fault(&path, &error))?;
         schema::migrate(&mut connection, &path)?;
         Ok(Store {
+            last_record: records::last_id(&connection).map_err(|e| fault(&path, &e))?.into(),
             path,
             connection: Mutex::new(connection),
             changes: AtomicU64::new(0),
+            listener: OnceLock::new(),
             _lock: lock,
         })
     }
 
     pub fn folder(&self) -> &Path {
         self.path.parent().unwrap_or(&self.path)
+    }
+
+    /// Calls `listener`, which must not block, after each transaction that writes. There is one.
+    pub fn on_change(&self, listener: impl Fn() + Send + Sync + 'static) {
+        let _ = self.listener.set(Box::new(listener));
+    }
+
+    /// The latest record's id, which can be read without waiting for the disk.
+    pub fn last_record(&self) -> i64 {
+        self.last_record.load(Ordering::Acquire)
     }
 
     /// Runs `work` as one transaction, which is on the disk when this returns.
@@ -87,7 +106,12 @@ impl Store {
             let value = work(&transaction)?;
             transaction.commit().map(|()| value)
         });
-        self.changes.store(connection.total_changes(), Ordering::Release);
+        let changes = connection.total_changes();
+        if self.changes.swap(changes, Ordering::AcqRel) != changes {
+            self.last_record
+                .fetch_max(records::last_id(&connection).unwrap_or(0), Ordering::AcqRel);
+            self.listener.get().inspect(|listener| listener());
+        }
         done.map_err(|error| fault(&self.path, &error))
     }
 }

@@ -7,8 +7,8 @@ use std::time::Duration;
 use rusqlite::{Connection, OpenFlags, params_from_iter};
 
 use super::records::{self, Condition};
-use super::{RecordFilter, Store, fault};
-use crate::burn::Record;
+use super::{RecordFilter, Store, fault, from_word};
+use crate::burn::{Record, Verdict};
 use crate::failure::{Code, Failure};
 use crate::text::size;
 
@@ -22,6 +22,20 @@ pub struct Reader {
 }
 
 /// The records that matched a filter at one moment, to be read oldest first.
+pub trait Matches: Send {
+    /// Empty at the end.
+    fn next_page(&mut self) -> Result<Vec<Record>, Failure>;
+
+    /// At least the pools that they name, but for secret ones.
+    fn pools(&self) -> Result<Vec<String>, Failure>;
+
+    fn results(&self) -> Result<Vec<(Verdict, i64)>, Failure>;
+
+    /// Whether each says which station it is from.
+    fn has_stations(&self) -> bool;
+}
+
+/// The station's own [`Matches`].
 pub struct Selection {
     pub(super) reader: Reader,
     pub(super) filter: RecordFilter,
@@ -115,16 +129,25 @@ impl Selection {
         self.reader
             .read(|db| db.prepare(&query)?.query_map(params_from_iter(values), row)?.collect())
     }
+}
 
-    /// Empty at the end. No transaction outlasts a page, so a slow client cannot swell the log.
-    pub fn next_page(&mut self) -> Result<Vec<Record>, Failure> {
+impl Matches for Selection {
+    /// No transaction outlasts a page, so a slow client cannot swell the log.
+    fn next_page(&mut self) -> Result<Vec<Record>, Failure> {
         let page = self.query("id, record", "ORDER BY id LIMIT 500", records::record)?;
         self.first = page.last().and_then(|record| record.id).unwrap_or(self.last) + 1;
         Ok(page)
     }
 
-    /// The pools that the station's records name, but for secret ones.
-    pub fn pools(&self) -> Result<Vec<String>, Failure> {
+    fn results(&self) -> Result<Vec<(Verdict, i64)>, Failure> {
+        self.query("result, count(*)", "GROUP BY 1", |row| Ok((from_word(row, 0)?, row.get(1)?)))
+    }
+
+    fn has_stations(&self) -> bool {
+        false
+    }
+
+    fn pools(&self) -> Result<Vec<String>, Failure> {
         let query = "SELECT DISTINCT pool FROM record_serials WHERE pool != '' ORDER BY pool";
         self.reader.read(|db| db.prepare(query)?.query_map([], |row| row.get(0))?.collect())
     }

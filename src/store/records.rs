@@ -95,3 +95,7 @@ pub(super) fn insert(db: &Transaction, record: &Record) -> rusqlite::Result<()> 
     )
     .map(drop)
 }
+
+pub(super) fn last_id(db: &Connection) -> rusqlite::Result<i64> {
+    db.prepare_cached("SELECT coalesce(max(id), 0) FROM records")?.query_row([], |row| row.get(0))
+}

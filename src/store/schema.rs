@@ -8,7 +8,9 @@ use super::fault;
 use crate::failure::{Code, Failure};
 
 /// A released migration is never edited: a change is a new entry.
-const MIGRATIONS: &[&str] = &["
+const MIGRATIONS: &[&str] = &[STATION, LINE];
+
+const STATION: &str = "
     CREATE TABLE jobs (
         id         INTEGER PRIMARY KEY AUTOINCREMENT,
         slot       TEXT NOT NULL,
@@ -96,7 +98,29 @@ const MIGRATIONS: &[&str] = &["
         name   BLOB NOT NULL,
         digest TEXT NOT NULL
     ) STRICT;
-"];
+";
+
+const LINE: &str = "
+    -- 0: the line has not been told; 1: it has; 2: another station issued it, and this one reworked.
+    ALTER TABLE serials ADD COLUMN shared INTEGER NOT NULL DEFAULT 0;
+    CREATE INDEX unshared_serials ON serials (shared) WHERE shared = 0;
+
+    CREATE TABLE line (
+        id         INTEGER PRIMARY KEY CHECK (id = 1),
+        membership TEXT NOT NULL,  -- JSON
+        seal       TEXT NOT NULL
+    ) STRICT;
+    CREATE TABLE line_pools (
+        name       TEXT PRIMARY KEY,
+        definition TEXT NOT NULL,
+        length     INTEGER NOT NULL
+    ) STRICT;
+    CREATE TABLE leased (
+        pool     TEXT NOT NULL,
+        position INTEGER NOT NULL,
+        PRIMARY KEY (pool, position)
+    ) STRICT, WITHOUT ROWID;
+";
 
 pub(super) fn migrate(connection: &mut Connection, path: &Path) -> Result<(), Failure> {
     let failed = |error| fault(path, &error);

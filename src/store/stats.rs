@@ -70,10 +70,6 @@ impl Tally {
 }
 
 impl Selection {
-    pub fn results(&self) -> Result<Vec<(Verdict, i64)>, Failure> {
-        self.query("result, count(*)", "GROUP BY 1", |row| Ok((from_word(row, 0)?, row.get(1)?)))
-    }
-
     pub fn stats(&self) -> Result<Stats, Failure> {
         let Some((since, until)) = self.period()? else { return Ok(Stats::default()) };
         let (from, to) = (since.as_second(), until.as_second());

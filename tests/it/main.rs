@@ -13,6 +13,7 @@ mod formats;
 mod inbox;
 mod k150;
 mod legacy;
+mod line;
 mod mcc16;
 mod monitor;
 mod network;

@@ -1,18 +1,12 @@
 // An operator's shift in Chromium, on the station that tests/it/page.rs sets up in this folder.
 
 import assert from "node:assert/strict";
-import { execSync } from "node:child_process";
 import { readFileSync } from "node:fs";
-import { chromium } from "playwright-core";
+import { launch } from "./browser.js";
 
 const [address, daemon] = process.argv.slice(2);
 const TAG = "<img src=x onerror=alert(1)>.hex";
-const browser = await chromium.launch({
-  executablePath: execSync("command -v chromium", { encoding: "utf8" }).trim(),
-  args: ["--disable-gpu", "--disable-quic"],
-});
-const page = await browser.newPage({ viewport: { width: 800, height: 480 } });
-page.setDefaultTimeout(Number(process.env.PAGE_PATIENCE_MS ?? 120_000));
+const { browser, page } = await launch();
 /** @type {string[]} */
 const errors = [];
 page.on("pageerror", (error) => errors.push(error.message));

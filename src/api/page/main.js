@@ -1,10 +1,12 @@
 // Wires the page up, and keeps it connected.
 
 /** @import {Slot} from "./api.js" */
+/** @import {Line} from "./line.js" */
 import { follow, get, keepToken, Refusal } from "./api.js";
 import { clearBoard, forgetResults, scan, showSlot } from "./board.js";
 import { attempt, byId, dialog, field, notify, onSubmit } from "./dom.js";
 import { downloadCsv, refresh, search, showOlder } from "./history.js";
+import { showLine } from "./line.js";
 
 const RECONNECT_MS = 1000;
 const REFRESH_MS = 60_000;
@@ -29,6 +31,7 @@ async function connect() {
       dialog("login").close();
     }
     if (kind === "slot") showSlot(/** @type {Slot} */ (data));
+    if (kind === "line") showLine(/** @type {Line} */ (data));
     if (kind === "record") refreshAt = 0;
     // Only on a ping, so that a fast line does not flood the database with queries.
     if (kind === "ping" && performance.now() >= refreshAt) {
@@ -62,6 +65,7 @@ takeToken();
 for (;;) {
   const error = await connect().catch((/** @type {unknown} */ error) => error);
   forgetResults();
+  showLine(null);
   byId("lost").hidden = false;
   if (error instanceof Refusal && error.status === 401) {
     if (!dialog("login").open) dialog("login").showModal();

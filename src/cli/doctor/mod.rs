@@ -2,6 +2,7 @@
 
 mod account;
 mod folder;
+mod line;
 mod port;
 mod rivals;
 mod unit;
@@ -113,6 +114,7 @@ fn examine(args: &Args) -> Report {
     }
     if let Some(settings) = &settings {
         folder::check_all(settings, service, u64::from(args.min_free) << 20, &mut report);
+        settings.station.line.iter().for_each(|line| line::check(settings, line, &mut report));
     }
     report
 }

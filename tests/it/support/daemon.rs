@@ -22,10 +22,14 @@ pub fn slot(name: &str, protocol: &str, chip: &str) -> String {
 }
 
 impl Bench {
-    /// Starts the daemon with `state/`, `drop/`, `api.sock` and these further settings.
-    pub fn serve(&self, settings: &str) -> Daemon<'_> {
+    /// Writes `burnd.toml`, with `state/`, `drop/`, `api.sock` and these further settings.
+    pub fn configure(&self, settings: &str) {
         let usual = "state-dir = 'state'\ndrop-dir = 'drop'\napi.socket = 'api.sock'";
         self.write("burnd.toml", format!("{usual}\n{settings}"));
+    }
+
+    pub fn serve(&self, settings: &str) -> Daemon<'_> {
+        self.configure(settings);
         let log = File::create(self.path("serve.log")).unwrap();
         let child = self.command(BURND, "serve --config burnd.toml").stderr(log).spawn();
         let mut daemon = Daemon { bench: self, child: child.unwrap() };

@@ -3,6 +3,7 @@
 mod avr;
 mod bench;
 mod daemon;
+mod postgres;
 mod python;
 mod qemu;
 mod sim;
@@ -10,6 +11,7 @@ mod sim;
 pub use avr::*;
 pub use bench::*;
 pub use daemon::*;
+pub use postgres::Postgres;
 pub use python::python_tool;
 pub use qemu::*;
 pub use sim::Sim;
