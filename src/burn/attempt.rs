@@ -25,6 +25,8 @@ pub(super) struct Attempt<'a> {
     pub record: &'a mut Record,
     /// The socket is known to hold a chip.
     pub present: bool,
+    /// With the option `reflash`, the main memory as the slot last passed it, or nothing.
+    pub last_passed: Option<&'a mut Image>,
 }
 
 impl Attempt<'_> {

@@ -5,7 +5,7 @@ use std::ops::Range;
 use super::attempt::Attempt;
 use super::plan::{self, Part, Stage};
 use super::vault::Saved;
-use super::{ChipState, Phase, compare, lines};
+use super::{ChipState, Phase, compare, lines, reflash};
 use crate::chip::{Chip, Kind};
 use crate::failure::{Code, Failure};
 use crate::image::{Image, ranges};
@@ -21,6 +21,8 @@ struct Work {
     held: Image,
     /// Address lines that reading back will not show to work.
     unshown: Vec<u64>,
+    /// Pages that are thought to be right already, and so are not in the part's cover.
+    skipped: Vec<Range<u64>>,
 }
 
 /// The areas that `erase` makes blank.
@@ -51,6 +53,10 @@ impl Attempt<'_> {
             if let Some(&line) = self.sample(&part.area, expected, unshown)?.first() {
                 return Err(lines::unproven(&part.area.region, line).into());
             }
+        }
+        let main = works.into_iter().find(|work| reflash::suits(self.chip, &work.part.area));
+        if let (Some(last), Some(work)) = (&mut self.last_passed, main) {
+            **last = work.expected;
         }
         Ok(())
     }
@@ -83,6 +89,13 @@ impl Attempt<'_> {
         if self.observer.is_cancelled() {
             return Err(DriverError::Cancelled);
         }
+        // From here on the chip may differ from it, until it passes again.
+        let guess = self.last_passed.as_deref_mut().map(std::mem::take).unwrap_or_default();
+        for Work { part, expected, skipped, .. } in &mut works {
+            if !guess.is_empty() && reflash::suits(self.chip, &part.area) {
+                *skipped = reflash::skip(&part.area, &mut part.cover, expected, &guess);
+            }
+        }
         self.clear(&works)?;
         let last = works.last().map(|work| work.part.stage);
         for works in works.chunk_by_mut(|a, b| a.part.stage == b.part.stage) {
@@ -93,12 +106,39 @@ impl Attempt<'_> {
             }
             // All is written before any is read back, so that a later write cannot undo an earlier.
             works.iter_mut().try_for_each(|work| self.write(work))?;
+            works.iter_mut().try_for_each(|work| self.repair(work))?;
             if Some(stage) == last && self.record.chip_state == ChipState::Incomplete {
                 self.record.chip_state = ChipState::Written;
             }
-            works.iter().try_for_each(|work| self.read_back(&work.part.area, &work.expected))?;
+            works.iter().try_for_each(|work| self.verify_work(work))?;
         }
         Ok(works)
+    }
+
+    /// Reads the skipped pages. If any is wrong it is written, and nothing counts as read.
+    fn repair(&mut self, work: &mut Work) -> Outcome {
+        if work.skipped.is_empty() {
+            return Ok(());
+        }
+        let wrong = self.wrong_guesses(&work.part.area, &work.expected, &work.skipped)?;
+        if !wrong.is_empty() {
+            (work.part.cover, work.skipped) = (wrong, Vec::new());
+            self.clear(std::slice::from_ref(work))?;
+            self.write(work)?;
+        }
+        Ok(())
+    }
+
+    /// Reads back all that `repair` has not, since the last write.
+    fn verify_work(&mut self, Work { part, expected, skipped, .. }: &Work) -> Outcome {
+        if skipped.is_empty() {
+            return self.read_back(&part.area, expected);
+        }
+        let mut written = Image::default();
+        part.cover.iter().for_each(|range| written.overlay(&expected.cropped(range.clone())));
+        self.read_back(&part.area, &written)?;
+        self.record.verification.bytes += ranges::total(skipped);
+        Ok(())
     }
 
     /// Reads what must be kept, and refuses cells that cannot reach their bits. Changes nothing.
@@ -138,7 +178,7 @@ impl Attempt<'_> {
         expected.overlay(wanted);
         let can_probe = self.chip.parallel && area.proof != Proof::None;
         let unshown = if can_probe { lines::unshown(region, &expected) } else { vec![] };
-        Ok(Work { part, expected, held, unshown })
+        Ok(Work { part, expected, held, unshown, skipped: Vec::new() })
     }
 
     fn clear(&mut self, works: &[Work]) -> Outcome {
@@ -158,7 +198,7 @@ impl Attempt<'_> {
     }
 
     fn write(&mut self, work: &mut Work) -> Outcome {
-        let Work { part, expected, held, unshown } = work;
+        let Work { part, expected, held, unshown, .. } = work;
         let area = &part.area;
         // A write-once chip is probed whatever the image, to stop before a bad socket spoils it.
         let write_once = self.chip.parallel && area.erase == Erase::Impossible;

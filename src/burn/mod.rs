@@ -9,6 +9,7 @@ mod lines;
 mod plan;
 mod progress;
 mod record;
+mod reflash;
 mod socket;
 mod unit;
 mod vault;

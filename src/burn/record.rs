@@ -8,6 +8,7 @@ use jiff::Timestamp;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use super::reflash::Reflash;
 use super::{Phase, Target};
 use crate::chip::Chip;
 use crate::failure::{Code, Failure};
@@ -61,6 +62,9 @@ pub struct Record {
     pub seconds: f64,
     pub phases: BTreeMap<Phase, f64>,
     pub verification: Verification,
+    /// Present if pages were left unwritten, since the slot's last passed image had them.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub reflash: Option<Reflash>,
     pub retries: u32,
     pub warnings: Vec<String>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -139,6 +143,7 @@ impl Record {
             seconds: 0.0,
             phases: BTreeMap::new(),
             verification: Verification::default(),
+            reflash: None,
             retries: 0,
             warnings: Vec::new(),
             error: None,

@@ -6,12 +6,12 @@ use std::sync::Arc;
 use super::attempt::Attempt;
 use super::calibration::Given;
 use super::progress::Stopwatch;
-use super::{Numbering, Observer, Phase, Record, Vault, plan, unit};
+use super::{Numbering, Observer, Phase, Record, Vault, plan, reflash, unit};
 use crate::chip::{Catalogue, Chip, Kind};
 use crate::failure::{Code, Failure};
 use crate::image::Image;
 use crate::link::{Address, Line, Link, Sequences};
-use crate::protocol::{Device, Driver, ENTRY, EXIT, Options, Protocol, Scope, Setup};
+use crate::protocol::{Device, Driver, ENTRY, EXIT, Options, Protocol, REFLASH, Scope, Setup};
 use crate::recipe::Firmware;
 
 /// Where a unit is, and how to talk to it.
@@ -99,6 +99,10 @@ impl Target {
         let driver = self.protocol.driver(setup)?;
         let (chip, areas) = (&order.chip, driver.areas());
         Given::parse(chip, options)?;
+        if self.reflashes() && !areas.iter().any(|area| reflash::suits(chip, area)) {
+            let cause = format!("the {} cannot be reflashed a page at a time", chip.name);
+            return Err(Failure::new(Code::Usage, cause, "Leave the option `reflash` out."));
+        }
         match &order.task {
             Task::Flash(firmware) | Task::Verify(firmware) => {
                 let plan =
@@ -115,6 +119,10 @@ impl Target {
             Task::Read(..) | Task::Peek(..) | Task::BlankCheck | Task::Identify => {}
         }
         Ok(driver)
+    }
+
+    fn reflashes(&self) -> bool {
+        self.options.flag(REFLASH.name) == Some(true)
     }
 
     /// The record of `order` as it stands before the attempt.
@@ -142,11 +150,12 @@ pub struct Socket {
     catalogue: Arc<Catalogue>,
     vault: Vault,
     link: Option<Link>,
+    last_passed: Image,
 }
 
 impl Socket {
     pub fn new(target: Target, catalogue: Arc<Catalogue>, vault: Vault) -> Self {
-        Socket { target, catalogue, vault, link: None }
+        Socket { target, catalogue, vault, link: None, last_passed: Image::default() }
     }
 
     pub fn attempt(&mut self, order: Order, observer: &mut dyn Observer) -> Record {
@@ -172,6 +181,7 @@ impl Socket {
                 record: &mut record,
                 // A bootloader that answers is the chip.
                 present: self.target.protocol.device == Device::Bootloader,
+                last_passed: self.target.reflashes().then_some(&mut self.last_passed),
             };
             let outcome = attempt.run(order, &self.catalogue);
             let in_step = outcome.as_ref().err().is_none_or(|failure| {

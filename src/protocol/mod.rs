@@ -29,7 +29,9 @@ use serde::Serialize;
 pub use driver::{Area, Driver, Erase, Gaps, Identity, Proof};
 pub use error::{DriverError, Outcome};
 pub use monitor::{PROFILE, locate_profile};
-pub use options::{CALIBRATION, ENTRY, EXIT, LEAVE_OUT, OptionSpec, Options, Scope, Value};
+pub use options::{
+    CALIBRATION, ENTRY, EXIT, LEAVE_OUT, OptionSpec, Options, REFLASH, Scope, Value,
+};
 pub use session::{Session, Watcher};
 
 use crate::chip::Chip;

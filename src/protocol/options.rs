@@ -42,6 +42,15 @@ pub const ENTRY: &str = "entry";
 pub const EXIT: &str = "exit";
 pub const LEAVE_OUT: &str = "leave-out-unwritable";
 
+/// Listed by the protocols that can rewrite one page safely. `burn` acts on it, not the driver.
+pub const REFLASH: OptionSpec = OptionSpec {
+    name: "reflash",
+    value: Value::Flag,
+    scope: Scope::Slot,
+    help: "Has a station's slot write only the pages that differ from its last passed image. \
+           All is still read back. The default is false.",
+};
+
 /// The options of every protocol. `burn` acts on them, not the driver.
 const COMMON: &[OptionSpec] = &[
     OptionSpec {

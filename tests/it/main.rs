@@ -27,6 +27,7 @@ mod pic;
 mod pic_catalogue;
 mod production;
 mod records;
+mod reflash;
 mod serials;
 mod serprog;
 mod service;

@@ -13,8 +13,8 @@ use self::bridge::{Bridge, Needs, Request};
 use self::jedec::Jedec;
 use self::spi::Spi;
 use super::{
-    Area, Device, Driver, DriverError, Erase, Gaps, Identity, OptionSpec, Outcome, Protocol, Scope,
-    Session, Setup, Value,
+    Area, Device, Driver, DriverError, Erase, Gaps, Identity, OptionSpec, Outcome, Protocol,
+    REFLASH, Scope, Session, Setup, Value,
 };
 use crate::chip::Region;
 use crate::failure::{Code, Failure};
@@ -29,6 +29,7 @@ pub const PROTOCOL: Protocol = Protocol {
     line: Line::plain(115_200),
     experimental: false,
     options: &[
+        REFLASH,
         OptionSpec {
             name: "unprotect",
             value: Value::Flag,

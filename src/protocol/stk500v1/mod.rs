@@ -9,8 +9,8 @@ use serde::Deserialize;
 
 use self::dialogue::{Dialogue, Memory, Version};
 use super::{
-    Area, Device, Driver, Erase, Gaps, Identity, OptionSpec, Outcome, Protocol, Scope, Session,
-    Setup, Value, boot_section,
+    Area, Device, Driver, Erase, Gaps, Identity, OptionSpec, Outcome, Protocol, REFLASH, Scope,
+    Session, Setup, Value, boot_section,
 };
 use crate::chip::{Chip, Kind};
 use crate::failure::{Code, Failure};
@@ -24,6 +24,7 @@ pub const PROTOCOL: Protocol = Protocol {
     line: Line::plain(115_200),
     experimental: false,
     options: &[
+        REFLASH,
         OptionSpec {
             name: "boot-size",
             value: Value::Number,

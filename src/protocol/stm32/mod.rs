@@ -10,8 +10,8 @@ use serde::Deserialize;
 
 use self::dialogue::{BLOCK, Dialogue, Reading};
 use super::{
-    Area, Device, Driver, DriverError, Erase, Gaps, Identity, OptionSpec, Outcome, Protocol, Scope,
-    Session, Setup, Value,
+    Area, Device, Driver, DriverError, Erase, Gaps, Identity, OptionSpec, Outcome, Protocol,
+    REFLASH, Scope, Session, Setup, Value,
 };
 use crate::chip::Chip;
 use crate::failure::{Code, Failure};
@@ -27,6 +27,7 @@ pub const PROTOCOL: Protocol = Protocol {
     line: Line { even_parity: true, ..Line::plain(115_200) },
     experimental: false,
     options: &[
+        REFLASH,
         OptionSpec {
             name: UNPROTECT,
             value: Value::Flag,
