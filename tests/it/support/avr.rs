@@ -13,11 +13,6 @@ pub const BOOTLOADERS: &str = "/usr/share/arduino/hardware/arduino/avr/bootloade
 /// For `timeout-ms`, since an emulator on a busy machine answers late.
 pub const EMULATOR_TIMEOUT_MS: u32 = 20_000;
 
-const OPTIBOOT_FLAGS: &str = "-mmcu=atmega328p -Os -DF_CPU=16000000L -DLED_START_FLASHES=3 \
-    -DBAUD_RATE=115200 -fno-inline-small-functions -fno-split-wide-types \
-    -fno-move-loop-invariants -fno-tree-scev-cprop -mrelax -nostartfiles -nostdlib \
-    -Wl,--section-start=.text=0x7e00,--section-start=.version=0x7ffe";
-
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Bootloader {
     /// An Uno.
@@ -62,15 +57,7 @@ fn built() -> &'static Path {
     static BUILT: OnceLock<&Path> = OnceLock::new();
     BUILT.get_or_init(|| {
         let bench = Bench::new();
-        bench.write("avr_board.c", include_str!("../../rigs/avr_board.c"));
-        let simavr = bench.tool("pkg-config", "--cflags --libs simavr").exits(0).stdout;
-        let rig = format!("-O2 -Wall -Wextra -Werror avr_board.c {simavr} -lelf -o avr_board");
-        bench.tool("gcc", &rig).exits(0);
-        // Debian's own image of Optiboot runs past the end of flash.
-        let optiboot = format!("{OPTIBOOT_FLAGS} {BOOTLOADERS}/optiboot/optiboot.c -o boot.elf");
-        bench.tool("avr-gcc", &optiboot).exits(0);
-        let sections = "-j .text -j .version --set-section-flags .version=alloc,load";
-        bench.tool("avr-objcopy", &format!("{sections} -O ihex boot.elf optiboot.hex")).exits(0);
+        bench.tool(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/rigs/build-avr"), "").exits(0);
 
         // Renamed into place, since another run may be using the last ones.
         let folder = Path::new(env!("CARGO_TARGET_TMPDIR"));
