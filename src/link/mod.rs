@@ -2,6 +2,7 @@
 
 pub mod adapters;
 mod address;
+mod clock;
 mod error;
 mod reset;
 mod rfc2217;
@@ -14,6 +15,7 @@ use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
 pub use address::Address;
+pub use clock::sleep;
 pub use error::LinkError;
 pub use reset::{Signal, Step};
 pub use sequence::Sequences;
@@ -60,11 +62,11 @@ pub struct Deadline(Instant);
 
 impl Deadline {
     pub fn after(wait: Duration) -> Self {
-        Deadline(Instant::now() + wait)
+        Deadline(clock::now() + wait)
     }
 
     pub fn left(self) -> Duration {
-        self.0.saturating_duration_since(Instant::now())
+        self.0.saturating_duration_since(clock::now())
     }
 
     pub fn has_passed(self) -> bool {
@@ -111,7 +113,7 @@ impl Link {
             transport,
             line,
             input: VecDeque::new(),
-            sent_by: Instant::now(),
+            sent_by: clock::now(),
             sequences: Sequences::default(),
             entered: None,
         }
@@ -124,7 +126,7 @@ impl Link {
     pub fn send(&mut self, bytes: &[u8]) -> Result<(), LinkError> {
         self.entered = None;
         // USB devices may run far above the nominal rate, so a backlog is not believed for long.
-        let now = Instant::now();
+        let now = clock::now();
         let backlog = self.sent_by.saturating_duration_since(now).min(self.line.wire_time(4096));
         self.sent_by = now + backlog + self.line.wire_time(bytes.len());
         self.transport.write(bytes, Deadline(self.sent_by + SEND_WAIT))
@@ -181,7 +183,7 @@ impl Link {
     }
 
     fn deadline(&self, wait: Duration, bytes: usize) -> Deadline {
-        Deadline(self.sent_by.max(Instant::now()) + wait + self.line.wire_time(bytes))
+        Deadline(self.sent_by.max(clock::now()) + wait + self.line.wire_time(bytes))
     }
 
     fn gather(&mut self, deadline: Deadline) -> Result<(), LinkError> {

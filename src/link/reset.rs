@@ -1,9 +1,8 @@
 //! Modem lines, through which most boards are reset.
 
-use std::thread;
 use std::time::Duration;
 
-use super::{Deadline, Link, LinkError};
+use super::{Deadline, Link, LinkError, sleep};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Signal {
@@ -67,17 +66,17 @@ impl Link {
     fn step(&mut self, step: &Step) -> Result<bool, LinkError> {
         match step {
             Step::Set(signal, asserted) => return self.transport.signal(*signal, *asserted),
-            Step::Wait(time) => thread::sleep(*time),
+            Step::Wait(time) => sleep(*time),
             Step::Break(time) => {
                 if self.transport.signal(Signal::Break, true)? {
-                    thread::sleep(*time);
+                    sleep(*time);
                 }
                 return self.transport.signal(Signal::Break, false);
             }
             Step::Send(text) => {
                 self.send(text)?;
                 // The next step, or closing the port, would cut it short.
-                thread::sleep(Deadline(self.sent_by).left());
+                sleep(Deadline(self.sent_by).left());
             }
         }
         Ok(true)
