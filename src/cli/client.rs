@@ -5,13 +5,15 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use http_body_util::{BodyExt, Full};
-use hyper::body::Bytes;
+use hyper::body::{Bytes, Incoming};
 use hyper::client::conn::http1;
-use hyper::{Request, header};
+use hyper::http::request::Builder;
+use hyper::{Request, Response, header};
 use hyper_util::rt::TokioIo;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use tokio::net::UnixStream;
+use tokio::time::timeout;
 
 use crate::api::IDEMPOTENCY_KEY;
 use crate::daemon::DEFAULT_SOCKET;
@@ -71,37 +73,52 @@ impl Client {
         }
     }
 
-    fn ask<T: DeserializeOwned>(
-        &self,
-        head: hyper::http::request::Builder,
-        body: Vec<u8>,
-    ) -> Result<T, Failure> {
-        #[derive(Deserialize)]
-        struct Refused {
-            error: Failure,
-        }
-        let request = head.header(header::HOST, "localhost").body(Full::from(body));
-        let request = request.map_err(Failure::internal)?;
-        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
-        let answer = runtime
-            .map_err(Failure::internal)?
-            .block_on(async { tokio::time::timeout(self.patience, self.exchange(request)).await? });
-        let unreached = |cause: String| {
-            let next_step = "Check that `burnd serve` runs, and --socket or BURND_SOCKET.";
-            Failure::new(Code::Port, cause, next_step).within(self.socket.display())
+    fn ask<T: DeserializeOwned>(&self, head: Builder, body: Vec<u8>) -> Result<T, Failure> {
+        let request = request(head, body)?;
+        let exchange = async {
+            let body = self.send(request).await?.into_body();
+            Ok::<_, Box<dyn Error>>(body.collect().await?.to_bytes())
         };
-        let answer = answer.map_err(|error| unreached(format!("no daemon answers: {error}")))?;
-        match serde_json::from_slice(&answer) {
-            Ok(Refused { error }) => Err(error),
-            Err(_) => serde_json::from_slice(&answer)
-                .map_err(|error| unreached(format!("the answer is not this burnd's: {error}"))),
+        let answer = block_on(async { timeout(self.patience, exchange).await? })?;
+        let answer = answer.map_err(|error| self.lost(format!("no daemon answers: {error}")))?;
+        match refusal(&answer) {
+            Some(failure) => Err(failure),
+            None => serde_json::from_slice(&answer)
+                .map_err(|error| self.lost(format!("the answer is not this burnd's: {error}"))),
         }
     }
 
-    async fn exchange(&self, request: Request<Full<Bytes>>) -> Result<Bytes, Box<dyn Error>> {
+    /// Gives the answer once its head has come. The caller sets the deadline.
+    pub async fn send(
+        &self,
+        request: Request<Full<Bytes>>,
+    ) -> Result<Response<Incoming>, Box<dyn Error>> {
         let stream = UnixStream::connect(&self.socket).await?;
         let (mut sender, connection) = http1::handshake(TokioIo::new(stream)).await?;
         tokio::spawn(connection);
-        Ok(sender.send_request(request).await?.into_body().collect().await?.to_bytes())
+        Ok(sender.send_request(request).await?)
     }
+
+    pub fn lost(&self, cause: String) -> Failure {
+        let next_step = "Check that `burnd serve` runs, and --socket or BURND_SOCKET.";
+        Failure::new(Code::Port, cause, next_step).within(self.socket.display())
+    }
+}
+
+pub fn request(head: Builder, body: Vec<u8>) -> Result<Request<Full<Bytes>>, Failure> {
+    head.header(header::HOST, "localhost").body(Full::from(body)).map_err(Failure::internal)
+}
+
+pub fn block_on<T>(work: impl Future<Output = T>) -> Result<T, Failure> {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
+    Ok(runtime.map_err(Failure::internal)?.block_on(work))
+}
+
+/// The daemon's error, if `answer` is one.
+pub fn refusal(answer: &[u8]) -> Option<Failure> {
+    #[derive(Deserialize)]
+    struct Refused {
+        error: Failure,
+    }
+    serde_json::from_slice(answer).ok().map(|Refused { error }| error)
 }

@@ -16,7 +16,7 @@ use crate::text::number;
 
 #[derive(clap::Args)]
 pub struct Device {
-    /// The serial port, such as /dev/ttyUSB0
+    /// The serial port, such as /dev/ttyUSB0, tcp://HOST:PORT or rfc2217://HOST:PORT
     #[arg(long, short)]
     port: String,
     /// How to talk to the programmer or bootloader; see `burnd protocols`
@@ -71,7 +71,7 @@ impl Given {
     }
 }
 
-fn pair(text: &str) -> Result<(String, String), &'static str> {
+pub fn pair(text: &str) -> Result<(String, String), &'static str> {
     let (key, value) = text.split_once('=').ok_or("it must have the form KEY=VALUE")?;
     Ok((key.into(), value.into()))
 }

@@ -10,8 +10,8 @@ use std::time::Duration;
 use signal_hook::consts::{SIGINT, SIGTERM, SIGUSR1, SIGUSR2};
 use signal_hook::iterator::Signals;
 
+use super::device::{ChipDir, pair};
 use super::output::{self, Exit};
-use crate::chip::Catalogue;
 use crate::failure::{Code, Failure};
 use crate::format::{self, Format, WriteOptions};
 use crate::image::Image;
@@ -59,9 +59,8 @@ pub struct Args {
     /// Choose a variant of the device
     #[arg(long = "set", value_name = "KEY=VALUE", value_parser = pair)]
     settings: Vec<(String, String)>,
-    /// A folder of further chip entries
-    #[arg(long, value_name = "DIR")]
-    chip_dir: Option<PathBuf>,
+    #[command(flatten)]
+    chips: ChipDir,
     /// Decides whatever is random in a fault
     #[arg(long, value_name = "N", default_value = "0", value_parser = number::<u64>)]
     seed: u64,
@@ -71,13 +70,8 @@ fn baud(text: &str) -> Result<NonZeroU32, String> {
     NonZeroU32::new(number(text)?).ok_or_else(|| "a baud rate must be above 0".into())
 }
 
-fn pair(text: &str) -> Result<(String, String), &'static str> {
-    let (key, value) = text.split_once('=').ok_or("write it as KEY=VALUE")?;
-    Ok((key.into(), value.into()))
-}
-
 pub fn run(args: &Args) -> Exit {
-    let chip = Catalogue::load(args.chip_dir.as_deref())?.get(&args.chip)?;
+    let chip = args.chips.catalogue()?.get(&args.chip)?;
     let contents = args.load.as_deref().map(|path| load(path, chip.main().size)).transpose()?;
     let setup = Setup {
         link: args.link.clone(),
