@@ -21,7 +21,7 @@ pub use systemd::{inherited_socket, start_log};
 
 use crate::api::Api;
 use crate::failure::Failure;
-use crate::inbox::{Inbox, InboxSettings};
+use crate::inbox::Inbox;
 use crate::station::Station;
 use crate::store::Store;
 
@@ -33,7 +33,6 @@ pub struct Daemon {
     notifier: Notifier,
     /// The settings that only a restart changes.
     fixed: toml::Table,
-    drops: Option<InboxSettings>,
     inbox: Option<Inbox>,
     _api: Api,
 }
@@ -49,14 +48,14 @@ impl Daemon {
         station.store.clear_backups();
         let drop_dir: Option<PathBuf> = drops.as_ref().map(|drops| drops.folder.clone());
         let api = Api::start(&socket, inherited, listen, station.clone())?;
-        let inbox = drops.clone().map(|drops| Inbox::start(drops, station.clone())).transpose()?;
+        let inbox = drops.map(|drops| Inbox::start(drops, station.clone())).transpose()?;
         station.start()?;
         retention.start(&station, drop_dir)?;
         let address = api.address;
         let listen = address.map(tracing::field::display);
         tracing::info!(slots = count, ?socket, listen, "ready");
         let notifier = Notifier::ready();
-        Ok(Daemon { station, address, signals, notifier, fixed, drops, inbox, _api: api })
+        Ok(Daemon { station, address, signals, notifier, fixed, inbox, _api: api })
     }
 
     /// Supervises until a signal asks the daemon to stop. SIGHUP reloads the settings at `path`.
@@ -74,20 +73,16 @@ impl Daemon {
     fn reload(&mut self, path: &Path) {
         // On a thread of its own, so that a slow mount cannot starve the watchdog.
         let (station, old) = (self.station.clone(), &self.fixed);
-        let (inbox, drops) = (&mut self.inbox, self.drops.clone());
+        let inbox = &self.inbox;
         let work = || {
             let Settings { station: new, fixed, .. } = Settings::load(path)?;
             for key in fixed.keys().chain(old.keys()).filter(|&k| fixed.get(k) != old.get(k)) {
                 tracing::warn!(key, "a change to this setting takes a restart");
             }
-            let names = || station.status().into_iter().map(|slot| slot.name).collect::<Vec<_>>();
-            let before = names();
-            station.reload(new.slots, new.supplies)?;
-            if names() != before {
-                *inbox = None;
-                *inbox = drops.map(|drops| Inbox::start(drops, station.clone())).transpose()?;
-            }
-            Ok::<_, Failure>(())
+            let reloaded = station.reload(new.slots, new.supplies);
+            // Even a reload that failed may have changed the slots.
+            inbox.iter().for_each(Inbox::follow_slots);
+            reloaded
         };
         let outcome = thread::scope(|scope| {
             let work = scope.spawn(work);

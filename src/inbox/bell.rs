@@ -1,15 +1,19 @@
 //! What other threads have to tell the thread of one slot's folder.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::ffi::{OsStr, OsString};
 use std::mem;
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::Duration;
 
 use notify::event::{AccessKind, AccessMode, EventKind, ModifyKind, RenameMode};
 use parking_lot::{Condvar, Mutex};
 
 use super::names;
+
+/// Every slot's bell, by its folder. The lock is never held across a call to the file system.
+pub type Bells = Mutex<HashMap<PathBuf, Arc<Bell>>>;
 
 pub struct Bell {
     pub folder: PathBuf,

@@ -3,14 +3,14 @@
 use std::collections::HashMap;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 use std::{fs, thread};
 
 use notify::{Config, Event, EventKindMask, RecommendedWatcher, RecursiveMode, Watcher};
 use parking_lot::Mutex;
 
-use super::bell::Bell;
+use super::bell::{Bell, Bells};
 
 const PATROL: Duration = Duration::from_secs(1);
 
@@ -21,9 +21,8 @@ const RINGS_PER_CHANGE: u8 = 3;
 pub struct Watch(Mutex<notify::Result<RecommendedWatcher>>);
 
 impl Watch {
-    pub fn new(bells: &[Arc<Bell>]) -> Watch {
-        let bells = bells.iter().map(|bell| (bell.folder.clone(), bell.clone())).collect();
-        let handler = move |event: notify::Result<Event>| deliver(&bells, event);
+    pub fn new(bells: Arc<Bells>) -> Watch {
+        let handler = move |event: notify::Result<Event>| deliver(&bells.lock(), event);
         // Opening and reading are left out, or each scan would ask for the next.
         let kinds = EventKindMask::CORE | EventKindMask::ACCESS_CLOSE;
         let config = Config::default().with_event_kinds(kinds).with_follow_symlinks(false);
@@ -61,16 +60,19 @@ fn deliver(bells: &HashMap<PathBuf, Arc<Bell>>, event: notify::Result<Event>) {
 }
 
 /// Rings for each folder that has changed or gone. It costs far less than waking every thread.
-pub fn patrol(bells: &[Arc<Bell>]) {
-    let look = |bell: &Arc<Bell>| {
+pub fn patrol(bells: &Weak<Bells>) {
+    let look = |bell: &Bell| {
         let found = fs::symlink_metadata(&bell.folder).ok()?;
         Some((found.ino(), found.modified().ok(), found.ctime(), found.ctime_nsec()))
     };
-    let mut known: Vec<_> = bells.iter().map(|bell| (bell, look(bell), 1)).collect();
-    while bells.first().is_some_and(|bell| !bell.is_stopped()) {
-        thread::sleep(PATROL);
-        for (bell, times, rings) in &mut known {
-            let now = look(bell);
+    let present = || Some(bells.upgrade()?.lock().values().cloned().collect::<Vec<_>>());
+    let mut known = HashMap::new();
+    while let Some(bells) = present() {
+        for bell in bells {
+            let now = look(&bell);
+            // Its thread may have scanned before this first look, and something come in between.
+            let (times, rings) =
+                known.entry(bell.folder.clone()).or_insert((now, RINGS_PER_CHANGE));
             if now.is_none() || now != *times {
                 (*times, *rings) = (now, RINGS_PER_CHANGE);
             }
@@ -79,5 +81,6 @@ pub fn patrol(bells: &[Arc<Bell>]) {
                 bell.ring();
             }
         }
+        thread::sleep(PATROL);
     }
 }

@@ -85,6 +85,28 @@ fn a_reload_disturbs_no_running_job_and_bad_settings_change_nothing() {
 }
 
 #[test]
+fn a_new_slot_whose_folder_cannot_be_made_holds_up_no_other_and_recovers() {
+    let bench = Bench::new();
+    bench.firmware("app.hex", &[(0, &[1, 2])]);
+    let _sims = ["left", "right"].map(|name| bench.sim(name, AVR));
+    let daemon = bench.serve(&(avr("left") + &avr("spare")));
+    let burns_a_drop = |slot: &str| {
+        bench.write(&format!("drop/{slot}/app.hex"), bench.read("app.hex"));
+        wait_for(slot, || bench.path(format!("drop/{slot}/done/app.hex.json")).exists());
+    };
+
+    bench.write("drop/right", "a file in the folder's place");
+    reload(&bench, &daemon, "spare", "right", "reloaded");
+    assert!(daemon.log().contains("settings reloaded"), "{}", daemon.log());
+    wait_for("the cause", || daemon.log().contains("drop/right: it is not a folder"));
+    burns_a_drop("left");
+
+    std::fs::remove_file(bench.path("drop/right")).unwrap();
+    burns_a_drop("right");
+    assert_eq!(daemon.get("/v1/jobs").as_array().unwrap().len(), 2);
+}
+
+#[test]
 fn a_reload_extends_a_pool() {
     let bench = Bench::new();
     bench.firmware("app.hex", &[(0, &[1, 2])]);
