@@ -7,7 +7,7 @@ use std::os::fd::OwnedFd;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
-use rustix::fs::{self as at, AtFlags, FileType, Mode, OFlags, RenameFlags, Stat};
+use rustix::fs::{self as at, Access, AtFlags, FileType, Mode, OFlags, RenameFlags, Stat};
 use rustix::io::Errno;
 
 const FOLDER: OFlags = OFlags::RDONLY.union(OFlags::DIRECTORY).union(OFlags::CLOEXEC);
@@ -49,6 +49,12 @@ impl Dir {
 
     pub fn has(&self, name: &OsStr) -> io::Result<bool> {
         Ok(self.stat(name)?.is_some())
+    }
+
+    /// Whether `name` is a folder that this process may not write to, and so may not move.
+    pub fn has_read_only_folder(&self, name: &OsStr) -> bool {
+        self.stat(name).is_ok_and(|stat| stat.as_ref().is_some_and(is_folder))
+            && at::accessat(&self.0, name, Access::WRITE_OK, AtFlags::EACCESS) == Err(Errno::ACCESS)
     }
 
     pub fn folder(&self, name: &OsStr) -> io::Result<Dir> {

@@ -227,6 +227,18 @@ impl Tray {
                 self.bell.ring();
                 return Ok(());
             }
+            Err(error)
+                if error.kind() == ErrorKind::PermissionDenied
+                    && dir.has_read_only_folder(drop.first()) =>
+            {
+                let cause = format!(
+                    "job {job} has ended, but burnd may not write to this folder, and so cannot move it"
+                );
+                let next_step =
+                    "Run `chmod -R g+rwX` on it. It is then filed, and not burnt again.";
+                let folder = self.bell.folder.join(names::shown(drop.first()));
+                return Err(Failure::new(Code::Config, cause, next_step).within(folder.display()));
+            }
             filed => filed.map_err(|error| self.failure(&error))?,
         }
         // Whatever has this name from now on is a new drop.

@@ -360,3 +360,25 @@ fn a_split_pair_is_one_job_and_a_half_waits_for_the_other() {
     bench.rename_in("low", "lone.hxl");
     bench.refused("lone.hxl", "lone.hxh");
 }
+
+#[test]
+fn a_job_folder_that_cannot_be_moved_is_named_with_its_cure_and_burnt_once() {
+    let bench = Bench::new();
+    let _sim = bench.sim("uno", UNO);
+    bench.image("app.hex", 1, 100);
+    bench.write("drop/uno/release/app.hex", bench.read("app.hex"));
+    bench.write("drop/uno/release/job.toml", "files = [{ path = 'app.hex' }]");
+    bench.tool("chmod", "a-w drop/uno/release").exits(0);
+    // Root may write anywhere, unless it gives that up.
+    let is_root = rustix::process::geteuid().is_root();
+    let wrapper = if is_root { "setpriv --bounding-set=-all --inh-caps=-all" } else { "" };
+    let settings = format!("drop-patience = 1\n{}", slot("uno", "stk500v1", "atmega328p"));
+    let daemon = bench.serve_under(wrapper, &settings);
+
+    wait_for("the complaint", || daemon.log().contains("held up"));
+    let log = daemon.log();
+    assert!(log.contains("uno/release: job 1 has ended") && log.contains("chmod"), "{log}");
+    bench.tool("chmod", "u+w drop/uno/release").exits(0);
+    assert_eq!(bench.filed("done/release")["job"], 1);
+    assert_eq!(jobs(&daemon, "release"), [1]);
+}

@@ -29,9 +29,15 @@ impl Bench {
     }
 
     pub fn serve(&self, settings: &str) -> Daemon<'_> {
+        self.serve_under("", settings)
+    }
+
+    /// `wrapper` is a command that replaces itself with the daemon.
+    pub fn serve_under(&self, wrapper: &str, settings: &str) -> Daemon<'_> {
         self.configure(settings);
         let log = File::create(self.path("serve.log")).unwrap();
-        let child = self.command(BURND, "serve --config burnd.toml").stderr(log).spawn();
+        let mut command = self.command("env", wrapper);
+        let child = command.args([BURND, "serve", "--config", "burnd.toml"]).stderr(log).spawn();
         let mut daemon = Daemon { bench: self, child: child.unwrap() };
         wait_for("the daemon", || {
             assert!(daemon.child.try_wait().unwrap().is_none(), "{}", daemon.log());
