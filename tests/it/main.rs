@@ -12,6 +12,7 @@ mod firestarter;
 mod formats;
 mod inbox;
 mod k150;
+mod layers;
 mod legacy;
 mod line;
 mod mcc16;
