@@ -127,7 +127,6 @@ def idle(pid: int, what: str) -> None:
 def slots() -> None:
     firmware = image(30 << 10)
     with station(SLOTS, "--latency 1") as pid:
-        idle(pid, f"Idle, {SLOTS} slots")
         [alone] = burn([0], firmware)
         began, before = time.monotonic(), processor_seconds(pid)
         slowest = max(burn(list(range(SLOTS)), firmware))
@@ -141,6 +140,7 @@ def slots() -> None:
         )
         judge(f"{what}: processor", cores, 0.5, "of a core")
         judge(f"{what}: peak memory", memory(pid, "VmHWM"), 100, "MiB")
+        idle(pid, f"Idle, after {SLOTS} slots have burnt")
     for n in range(SLOTS):
         is_right = (
             Path(f"s{n}.bin").read_bytes().startswith(Path("image.bin").read_bytes())

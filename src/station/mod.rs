@@ -2,6 +2,7 @@
 
 mod accept;
 mod batch;
+mod heap;
 mod inputs;
 mod meter;
 mod numbers;

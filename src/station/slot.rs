@@ -179,6 +179,11 @@ impl Slot {
         answer.is_some()
     }
 
+    pub fn is_at_rest(&self) -> bool {
+        let state = self.state.lock();
+        state.running.is_none() && state.queue.is_empty()
+    }
+
     pub fn status(&self) -> SlotStatus {
         let settings = self.settings();
         let (SlotSettings { target, chip, .. }, state) = (&*settings, self.state.lock());

@@ -12,7 +12,7 @@ use super::inputs::{BARCODE, Inputs};
 use super::numbers::Ticket;
 use super::run::{Ending, Run};
 use super::slot::Ended;
-use super::{Progress, Slot, Station};
+use super::{Progress, Slot, Station, heap};
 use crate::burn::{ChipState, Numbering, Order, Phase, Record, Socket, Task, Vault, Verdict};
 use crate::failure::{Code, Failure};
 use crate::pool::Serial;
@@ -49,6 +49,9 @@ impl<'a> Worker<'a> {
             let result = if run.leave() { Some(self.insist(conclude)?) } else { None };
             self.slot.state.lock().running = None;
             result.into_iter().for_each(|result| self.station.announce(&run.job, result));
+            if self.station.slots().into_iter().all(Slot::is_at_rest) {
+                heap::trim();
+            }
         }
     }
 
