@@ -1,11 +1,10 @@
 //! Typing at a monitor and reading its answers.
 
-use std::thread::sleep;
 use std::time::Duration;
 
 use super::profile::{Pattern, Profile};
 use crate::failure::{Code, Failure};
-use crate::link::{Deadline, LinkError};
+use crate::link::{Deadline, LinkError, sleep};
 use crate::protocol::{DriverError, Outcome, Session};
 use crate::text::reply;
 
@@ -15,6 +14,8 @@ const XOFF: u8 = 0x13;
 const BURST: usize = 8;
 /// The most text in an answer, beside the data of a dump.
 const TALK: usize = 16384;
+/// A whole answer may take this many of its longest silences, beside its time on the wire.
+const SILENCES: u32 = 20;
 const WAKE_EVERY: Duration = Duration::from_millis(500);
 /// Silence for this long after a prompt shows that no other is on its way.
 const QUIET: Duration = Duration::from_millis(150);
@@ -111,7 +112,7 @@ impl<'a> Console<'a> {
 
     /// Waits for `text`, and drops all up to its end.
     pub fn expect(&mut self, session: &mut Session, what: &str, text: &str) -> Outcome {
-        let wanted = text.as_bytes();
+        let (wanted, by) = (text.as_bytes(), self.limit(session));
         loop {
             if let Some(at) = memchr::memmem::find(&self.heard, wanted) {
                 self.complaint(what, &self.heard[..at])?;
@@ -120,7 +121,7 @@ impl<'a> Console<'a> {
             }
             let prompt = self.profile.prompt.0.as_bytes();
             let gave_up = self.prompt_at().is_some_and(|at| at > 0 && self.heard[at..] == *prompt);
-            if gave_up || !self.more(session)? {
+            if gave_up || !self.more(session, by)? {
                 return Err(self.instead(what, text));
             }
         }
@@ -128,12 +129,13 @@ impl<'a> Console<'a> {
 
     /// All that comes before the next prompt.
     pub fn answer(&mut self, session: &mut Session, what: &str) -> Outcome<Vec<u8>> {
+        let by = self.limit(session);
         loop {
             let start = self.heard.len().checked_sub(self.profile.prompt.0.len());
             if let Some(at) = start.filter(|&at| self.is_prompt(at)) {
                 self.heard.truncate(at);
                 return Ok(std::mem::take(&mut self.heard));
-            } else if !self.more(session)? {
+            } else if !self.more(session, by)? {
                 return Err(self.instead(what, &self.profile.prompt.0));
             }
         }
@@ -204,8 +206,9 @@ impl<'a> Console<'a> {
         for piece in text.as_bytes().chunks(if char_delay_ms > 0 { 1 } else { burst }) {
             if xon_xoff {
                 self.catch_up(session)?;
+                let by = self.limit(session);
                 while self.held {
-                    if !self.more(session)? {
+                    if !self.more(session, by)? {
                         return Err(DriverError::Garbled("no XON followed an XOFF".into()));
                     }
                 }
@@ -226,8 +229,16 @@ impl<'a> Console<'a> {
         Ok(())
     }
 
+    /// When an answer must have ended, or one that trickles could hold the slot for hours.
+    fn limit(&self, session: &Session) -> Deadline {
+        Deadline::after(self.patience * SILENCES + session.link.line().wire_time(2 * self.most))
+    }
+
     /// Waits for a byte of text or an XON. False if none comes, or the answer is too long.
-    fn more(&mut self, session: &mut Session) -> Outcome<bool> {
+    fn more(&mut self, session: &mut Session, by: Deadline) -> Outcome<bool> {
+        if by.has_passed() {
+            return Ok(false);
+        }
         let (deadline, before) = (Deadline::after(self.patience), (self.heard.len(), self.held));
         while self.heard.len() < self.most && self.hear(session, deadline.left())? {
             if self.heard.len() > before.0 || (before.1 && !self.held) {
