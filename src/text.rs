@@ -105,6 +105,10 @@ pub fn printable(text: &str) -> Cow<'_, str> {
 
 /// "Did you mean `x`? " for the closest of `known`, or nothing when none is close.
 pub fn suggest<'a>(wrong: &str, known: impl IntoIterator<Item = &'a str>) -> String {
+    // Nothing known is near so long, and each comparison takes time and memory by the letter.
+    if wrong.len() > 512 {
+        return String::new();
+    }
     let wrong = wrong.to_ascii_lowercase();
     let scored = known.into_iter().map(|name| (strsim::damerau_levenshtein(&wrong, name), name));
     match scored.min() {
