@@ -1,13 +1,13 @@
 //! Records between the host and the unit's RAM. They are based at 0 and have no gaps.
 
 use std::io::Cursor;
-use std::thread;
 use std::time::Duration;
 
 use super::remote::{Pace, Remote, answer};
 use crate::failure::Failure;
 use crate::format::{self, Format, LineEnd, ReadOptions, WriteOptions};
 use crate::image::Image;
+use crate::link::sleep;
 use crate::protocol::{DriverError, Outcome, Session};
 
 /// No prompt says that the unit is ready for records. It needs at least 20 ms.
@@ -53,7 +53,7 @@ impl Translation {
         let mut file = Vec::new();
         format::write(&mut file, &Image::contiguous(0, ram.to_vec()), self.format, &options)?;
         remote.send(session, "I")?;
-        thread::sleep(READY);
+        sleep(READY);
         session.link.discard()?;
         // No source says that a unit takes a count record, and the sum does its work.
         let is_count = |record: &[u8]| record.starts_with(b"S5") || record.starts_with(b"S6");

@@ -1,11 +1,10 @@
 //! Taking turns with the board, and leaving it idle: only then is the programming voltage off.
 
-use std::thread;
 use std::time::Duration;
 
 use super::message::{self, Generation, LARGEST_BLOCK, Message, Refusal};
 use crate::failure::{Code, Failure};
-use crate::link::Deadline;
+use crate::link::{Deadline, sleep};
 use crate::protocol::{DriverError, Outcome, Session};
 
 /// The white space makes the frame's CRC white space too, so that 2.x reads it as plain JSON.
@@ -131,7 +130,7 @@ impl Board {
     }
 
     fn send_command(&mut self, session: &mut Session, bytes: &[u8]) -> Outcome {
-        thread::sleep(self.listens.left());
+        sleep(self.listens.left());
         session.link.discard()?;
         Ok(session.link.send(bytes)?)
     }
@@ -237,7 +236,7 @@ impl Board {
     /// Returns once the board has switched the socket off and listens again.
     pub fn rest(&mut self, session: &mut Session) -> Outcome {
         self.leave(session)?;
-        thread::sleep(self.listens.left());
+        sleep(self.listens.left());
         Ok(())
     }
 }

@@ -7,7 +7,7 @@ use std::fmt;
 use std::ops::Range;
 use std::time::Duration;
 
-use crate::link::{Deadline, Link, LinkError};
+use crate::link::{Deadline, Link, LinkError, sleep};
 use crate::protocol::{DriverError, Outcome, Session};
 
 const GET_SYNC: u8 = 0x30;
@@ -224,7 +224,7 @@ impl Dialogue {
 fn reset(link: &mut Link) -> Outcome<bool> {
     let pulsed = link.reset_arduino()?;
     // Without modem lines, opening the port may itself have reset the board.
-    std::thread::sleep(START_UP);
+    sleep(START_UP);
     link.discard()?;
     Ok(pulsed)
 }

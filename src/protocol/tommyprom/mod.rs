@@ -7,7 +7,6 @@ mod vpp;
 
 use std::ops::Range;
 use std::sync::Arc;
-use std::thread;
 use std::time::Duration;
 
 use serde::Deserialize;
@@ -22,7 +21,7 @@ use super::{
 use crate::chip::Chip;
 use crate::failure::{Code, Failure};
 use crate::image::ranges;
-use crate::link::Line;
+use crate::link::{Line, sleep};
 
 pub const PROTOCOL: Protocol = Protocol {
     name: "tommyprom",
@@ -130,7 +129,7 @@ impl TommyProm {
             console::finish(session.link)
         };
         session.retrying(request, |session| console::attention(session.link).map(drop))?;
-        thread::sleep(PROTECTION_CYCLE);
+        sleep(PROTECTION_CYCLE);
         self.unlocked = !on;
         Ok(())
     }
