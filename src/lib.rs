@@ -2,6 +2,9 @@
 //!
 //! Each group of modules imports only from the groups below it.
 
+#[cfg(test)]
+mod campaign;
+
 mod cli;
 
 mod daemon;

@@ -19,12 +19,15 @@ fn all(region: &Region) -> impl Iterator<Item = u64> {
 }
 
 /// The address that differs from `address` in `line` alone.
-fn twin(region: &Region, address: u64, line: u64) -> u64 {
+pub(super) fn twin(region: &Region, address: u64, line: u64) -> u64 {
     region.start + ((address - region.start) ^ line)
 }
 
 fn shows(region: &Region, image: &Image, line: u64) -> bool {
-    image.bytes().any(|(at, byte)| image.get(twin(region, at, line)).is_some_and(|b| b != byte))
+    let level = |address: u64| (address - region.start) / line;
+    // This spares a search of all of a large image for each line above it.
+    image.extent().is_some_and(|extent| level(extent.start) != level(extent.end - 1))
+        && image.bytes().any(|(at, b)| image.get(twin(region, at, line)).is_some_and(|t| t != b))
 }
 
 /// The lines that reading `expected` back cannot show to work.

@@ -28,13 +28,28 @@ pub(super) const BACKLOG: usize = 4096;
 pub(super) struct Shared {
     pub report: Mutex<Report>,
     stopped: Mutex<Option<Instant>>,
+    /// A line that is to take the place of the present one.
+    next_line: Mutex<Option<Line>>,
     bell: OwnedFd,
 }
 
 impl Shared {
     pub fn new() -> io::Result<Arc<Self>> {
         let bell = eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?;
-        Ok(Arc::new(Shared { report: Mutex::default(), stopped: Mutex::default(), bell }))
+        let (report, stopped, next_line) = Default::default();
+        Ok(Arc::new(Shared { report, stopped, next_line, bell }))
+    }
+
+    /// Returns once the device has the new line, or `is_gone`.
+    #[cfg(test)]
+    pub fn rewire(&self, line: Line, is_gone: impl Fn() -> bool) {
+        let mut next = self.next_line.lock();
+        *next = Some(line);
+        let _ = rustix::io::write(&self.bell, &1u64.to_ne_bytes());
+        drop(next);
+        while self.next_line.lock().is_some() && !is_gone() {
+            std::thread::sleep(Duration::from_millis(10));
+        }
     }
 
     pub fn stop(&self) {
@@ -104,6 +119,11 @@ impl<'a> Adapter<'a> {
         }
     }
 
+    /// Whether the device waits longer for its host than the real one does.
+    pub fn is_patient(&self) -> bool {
+        self.fast && !self.line.keeps_timeouts
+    }
+
     /// Queues a byte whose last bit leaves the device at `sent`.
     pub fn send(&mut self, byte: u8, sent: Instant) {
         for byte in self.line.carry(byte, Direction::ToHost) {
@@ -116,6 +136,10 @@ impl<'a> Adapter<'a> {
 
     /// Moves what can move now. `idle` says that the firmware has nothing left to read.
     pub fn exchange(&mut self, idle: bool) -> Result<(), Halt> {
+        if let Some(line) = self.shared.next_line.lock().take() {
+            let _ = rustix::io::read(&self.shared.bell, &mut [0; 8]);
+            *self.line = line;
+        }
         // Taken first, so that whatever the host wrote before the stop is read below.
         let stopped = *self.shared.stopped.lock();
         let mut buffer = [0; BACKLOG];
@@ -123,7 +147,7 @@ impl<'a> Adapter<'a> {
         // Read before the check for an open, so that a new host's bytes never count as the last one's.
         let count = self.pty.read(&mut buffer[..room]);
         let opened = self.pty.newly_opened();
-        let reset = opened && self.resets;
+        let reset = std::mem::take(&mut self.line.begins_with_reset) || (opened && self.resets);
         let now = Instant::now();
         if opened {
             self.outgoing.clear();

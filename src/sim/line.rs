@@ -16,11 +16,23 @@ pub(super) struct Line {
     rng: Rng,
     pub to_host: u64,
     pub to_device: u64,
+    /// Even a fast device gives up on its host in the real time, as recovery may count on.
+    pub keeps_timeouts: bool,
+    /// Someone presses the device's reset button as it gets this line.
+    pub begins_with_reset: bool,
 }
 
 impl Line {
     pub fn new(faults: &[Fault], seed: u64) -> Self {
-        Line { faults: faults.to_vec(), rng: Rng::with_seed(seed), to_host: 0, to_device: 0 }
+        let (faults, rng) = (faults.to_vec(), Rng::with_seed(seed));
+        Line {
+            faults,
+            rng,
+            to_host: 0,
+            to_device: 0,
+            keeps_timeouts: false,
+            begins_with_reset: false,
+        }
     }
 
     /// What comes out at the far end for one byte put in: nothing, a byte or two.

@@ -31,6 +31,8 @@ mod tommyprom;
 mod uboot;
 mod wire;
 
+#[cfg(test)]
+pub use fault::Direction;
 pub use fault::Fault;
 pub use simulator::{Setup, Simulator};
 

@@ -95,6 +95,36 @@ impl Simulator {
     }
 }
 
+/// For the fault campaign, whose faults come and go while the device runs.
+#[cfg(test)]
+impl Simulator {
+    /// Puts in a chip that holds `contents` and its calibration, and has just these faults.
+    pub fn insert(&self, contents: &Image, faults: &[Fault]) {
+        self.socket.insert(contents, faults);
+    }
+
+    /// Gives the line just these faults, and counts its bytes afresh. It waits out a hang-up.
+    pub fn rewire(&self, faults: &[Fault], seed: u64, keeps_timeouts: bool) {
+        let mut line = Line::new(faults, seed);
+        line.keeps_timeouts = keeps_timeouts;
+        self.connect(line);
+    }
+
+    pub fn press_reset(&self) {
+        let mut line = Line::new(&[], 0);
+        line.begins_with_reset = true;
+        self.connect(line);
+    }
+
+    fn connect(&self, line: Line) {
+        self.shared.rewire(line, || self.thread.as_ref().is_none_or(JoinHandle::is_finished));
+    }
+
+    pub fn report(&self) -> Report {
+        self.shared.report.lock().clone()
+    }
+}
+
 impl Drop for Simulator {
     fn drop(&mut self) {
         self.stop();

@@ -28,6 +28,8 @@ struct State {
     faults: Vec<Fault>,
     /// The last byte driven on the data bus, which an empty socket may give back.
     bus: u8,
+    /// How many chips have been in the socket before this one.
+    swaps: u64,
 }
 
 impl Socket {
@@ -40,7 +42,7 @@ impl Socket {
     ) -> Result<Self, Failure> {
         let chip = uboot::fitted(chip);
         check(&chip, contents, faults)?;
-        let mut state = State { cells: blank(&chip), faults: faults.to_vec(), bus: 0xFF };
+        let mut state = State { cells: blank(&chip), faults: faults.to_vec(), bus: 0xFF, swaps: 0 };
         state.calibrate(&chip);
         let main = chip.main();
         for (address, &byte) in main.range().zip(contents) {
@@ -63,6 +65,11 @@ impl Socket {
     /// The chip's entry in the catalogue.
     pub fn entry(&self) -> &Chip {
         &self.chip
+    }
+
+    /// It changes with the chip, which forgets what it was in the middle of.
+    pub fn swaps(&self) -> u64 {
+        self.state.lock().swaps
     }
 
     /// The signature or device id, maker's byte highest. All ones if the chip has none.
@@ -129,9 +136,26 @@ impl Socket {
     /// Puts in a sound, blank chip. A bad address line is the socket's fault, and stays.
     pub(super) fn swap(&self) {
         let mut state = self.state.lock();
+        state.swaps += 1;
         state.cells = blank(&self.chip);
         state.faults.retain(|fault| matches!(fault, Fault::StuckAddress { .. }));
         state.calibrate(&self.chip);
+    }
+
+    #[cfg(test)]
+    pub(super) fn insert(&self, contents: &Image, faults: &[Fault]) {
+        let mut state = self.state.lock();
+        state.swaps += 1;
+        (state.cells, state.faults) = (blank(&self.chip), faults.to_vec());
+        contents.bytes().for_each(|(at, byte)| state.store(&self.chip, at, |_, _| byte));
+        state.calibrate(&self.chip);
+        for fault in faults {
+            match *fault {
+                Fault::NotBlank(Some(at)) => state.store(&self.chip, at, |_, blank| !blank),
+                Fault::StuckBit { address, .. } => state.store(&self.chip, address, |old, _| old),
+                _ => {}
+            }
+        }
     }
 
     /// What the cells of every region hold, whatever a read through the socket would give.

@@ -78,7 +78,7 @@ impl<'a> Wire<'a> {
 
     /// The next byte, or `None` when the firmware gives up on its host. `--fast` makes it patient.
     pub fn read_within(&mut self, timeout: Duration) -> Result<Option<u8>, Halt> {
-        self.listen(if self.adapter.fast { timeout.max(FAST_PATIENCE) } else { timeout })
+        self.listen(if self.adapter.is_patient() { timeout.max(FAST_PATIENCE) } else { timeout })
     }
 
     /// As `read_within`, but `--fast` leaves the time alone: for a wait that is meant to run out,

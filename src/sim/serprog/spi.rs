@@ -13,6 +13,7 @@ pub struct Spi {
     status: u8,
     /// WP# is low.
     locked: bool,
+    swaps: u64,
 }
 
 fn address(chip: &Socket, bytes: [u8; 3], offset: u64) -> u64 {
@@ -23,7 +24,7 @@ fn address(chip: &Socket, bytes: [u8; 3], offset: u64) -> u64 {
 impl Spi {
     pub fn new(protected: bool, locked: bool) -> Self {
         let status = (BLOCK_PROTECT * u8::from(protected)) | (STATUS_PROTECT * u8::from(locked));
-        Spi { status, locked }
+        Spi { status, locked, swaps: 0 }
     }
 
     /// The `nth` byte that the chip shifts out after `sent`.
@@ -42,6 +43,9 @@ impl Spi {
 
     /// Carries out a command as chip select rises, and returns how long it takes.
     pub fn deselect(&mut self, chip: &Socket, sent: &[u8], received: u32) -> Duration {
+        if std::mem::replace(&mut self.swaps, chip.swaps()) != self.swaps {
+            self.status &= !(BUSY | WRITE_ENABLED);
+        }
         // However fast the run, it is busy until it has been asked once.
         if self.status & BUSY != 0 {
             if sent.first() == Some(&0x05) {

@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::time::Duration;
 
-use super::{FLASH, RAM, SECTOR, STACK, Shell, VERSION};
+use super::{FLASH, RAM, STACK, Shell, VERSION};
 use crate::chip::Kind;
 use crate::sim::Halt;
 
@@ -44,15 +44,17 @@ impl Shell<'_, '_> {
                 format!("crc32 for {at:08x} ... {:08x} ==> {sum:08x}\n", at + count - 1)
             }
             (["cp.b", ..], &[from, to, count @ 1..=MOST]) => self.copy(from, to, count)?,
-            (["protect" | "erase", ..], &[first, last]) => match sectors(first, last) {
-                None => "Error: start and/or end address not on sector boundary\n".into(),
-                Some(sectors) if words[0] == "erase" => self.erase(sectors)?,
-                Some(sectors) => {
-                    let (on, count) = (words[1] == "on", sectors.len());
-                    self.read_only[sectors].fill(on);
-                    format!("{}Protected {count} sectors\n", if on { "" } else { "Un-" })
+            (["protect" | "erase", ..], &[first, last]) => {
+                match sectors(first, last, self.sector) {
+                    None => "Error: start and/or end address not on sector boundary\n".into(),
+                    Some(sectors) if words[0] == "erase" => self.erase(sectors)?,
+                    Some(sectors) => {
+                        let (on, count) = (words[1] == "on", sectors.len());
+                        self.read_only[sectors].fill(on);
+                        format!("{}Protected {count} sectors\n", if on { "" } else { "Un-" })
+                    }
                 }
-            },
+            }
             ([name, ..], _) => format!("Unknown command '{name}' - try 'help'\n"),
         };
         self.print(&reply)
@@ -69,7 +71,7 @@ impl Shell<'_, '_> {
         );
         for (index, &read_only) in self.read_only.iter().enumerate() {
             text += if index % 5 == 0 { "\n" } else { "" };
-            let start = FLASH.start + index as u64 * SECTOR;
+            let start = FLASH.start + index as u64 * self.sector;
             text += &format!("  {start:08X}   {} ", if read_only { "RO" } else { "  " });
         }
         text + "\n"
@@ -95,8 +97,8 @@ impl Shell<'_, '_> {
         self.print("\n")?;
         for index in sectors.clone() {
             if !self.read_only[index] {
-                let start = FLASH.start + index as u64 * SECTOR;
-                self.socket.erase(start..start + SECTOR);
+                let start = FLASH.start + index as u64 * self.sector;
+                self.socket.erase(start..start + self.sector);
                 self.wire.busy(ERASE_TIME)?;
                 self.print(".")?;
             }
@@ -111,7 +113,7 @@ impl Shell<'_, '_> {
             return Ok(String::new());
         }
         self.print("Copy to Flash... ")?;
-        let index = |at: u64| ((at - FLASH.start) / SECTOR) as usize;
+        let index = |at: u64| ((at - FLASH.start) / self.sector) as usize;
         let outcome = match self.read_only.get(index(to)..=index(to + count - 1)) {
             None => "Outside available Flash\n",
             Some(flags) if flags.contains(&true) => "Can't write to protected Flash sectors\n",
@@ -128,8 +130,8 @@ impl Shell<'_, '_> {
 }
 
 /// The sectors from the one that begins at `first` to the one that ends at `last`.
-fn sectors(first: u64, last: u64) -> Option<Range<usize>> {
-    let index = |at: u64| ((at - FLASH.start) / SECTOR) as usize;
+fn sectors(first: u64, last: u64, sector: u64) -> Option<Range<usize>> {
+    let index = |at: u64| ((at - FLASH.start) / sector) as usize;
     let within = FLASH.start <= first && first <= last && last < FLASH.end;
-    (within && (first | (last + 1)).is_multiple_of(SECTOR)).then(|| index(first)..index(last + 1))
+    (within && (first | (last + 1)).is_multiple_of(sector)).then(|| index(first)..index(last + 1))
 }

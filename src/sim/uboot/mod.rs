@@ -13,7 +13,6 @@ use crate::failure::Failure;
 use crate::image::ADDRESS_SPACE;
 
 const FLASH: Range<u64> = 0x0400_0000..0x0420_0000;
-const SECTOR: u64 = 0x2_0000;
 const RAM: Range<u64> = 0x4000_0000..0x4100_0000;
 const STACK: u64 = RAM.end - 0x10_0000;
 const VERSION: &str = "U-Boot 2023.01 (burnd simulator)";
@@ -21,6 +20,7 @@ const BOOT_DELAY: Duration = Duration::from_secs(2);
 
 struct Board {
     prompt: String,
+    sector: u64,
     /// The RAM, when the chip in the socket is the flash.
     ram: Vec<u8>,
 }
@@ -39,7 +39,8 @@ pub fn fitted(chip: Arc<Chip>) -> Arc<Chip> {
 
 pub fn build(_: &Chip, settings: &mut Settings) -> Result<Box<dyn Device>, Failure> {
     let prompt = settings.parsed("prompt", |text| Ok(text.into()))?.unwrap_or("=> ".into());
-    Ok(Box::new(Board { prompt, ram: vec![0; (RAM.end - RAM.start) as usize] }))
+    let sector = settings.choice("sector-kib", &[("128", 128), ("64", 64), ("8", 8)])? << 10;
+    Ok(Box::new(Board { prompt, sector, ram: vec![0; (RAM.end - RAM.start) as usize] }))
 }
 
 impl Device for Board {
@@ -48,8 +49,9 @@ impl Device for Board {
     }
 
     fn run(&mut self, wire: &mut Wire, socket: &Socket) -> Result<(), Halt> {
-        let read_only = (0..(FLASH.end - FLASH.start) / SECTOR).map(|index| index < 2).collect();
-        let mut shell = Shell { ram: &mut self.ram, wire, socket, read_only };
+        let sector = self.sector;
+        let read_only = (0..(FLASH.end - FLASH.start) / sector).map(|index| index < 2).collect();
+        let mut shell = Shell { ram: &mut self.ram, wire, socket, sector, read_only };
         shell
             .print(&format!("\n\n{VERSION}\n\nDRAM:  16 MiB\nHit any key to stop autoboot:  2 "))?;
         if shell.wire.read_within(BOOT_DELAY)?.is_none() {
@@ -75,6 +77,7 @@ struct Shell<'a, 'w> {
     ram: &'a mut [u8],
     wire: &'a mut Wire<'w>,
     socket: &'a Socket,
+    sector: u64,
     read_only: Vec<bool>,
 }
 
