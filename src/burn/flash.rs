@@ -47,8 +47,12 @@ impl Attempt<'_> {
         if config.is_some_and(|area| image.within(area.region.range()).next().is_none()) {
             self.warn("the file has no configuration, so the chip's is left erased".into());
         }
-        let works = self.burn(image)?;
+        let mut works = self.burn(image.clone())?;
         self.require_presence(&firmware.image)?;
+        if !self.chip.parallel && self.try_aliases(&works)? {
+            (self.record.verification, self.record.reflash) = Default::default();
+            works = self.burn(image)?;
+        }
         for Work { part, expected, unshown, .. } in &works {
             if let Some(&line) = self.sample(&part.area, expected, unshown)?.first() {
                 return Err(lines::unproven(&part.area.region, line).into());
@@ -59,6 +63,22 @@ impl Attempt<'_> {
             **last = work.expected;
         }
         Ok(())
+    }
+
+    /// Shows that no two addresses reach one cell. True if the image had to be spoilt for that.
+    fn try_aliases(&mut self, works: &[Work]) -> Outcome<bool> {
+        let (mut held, mut wanted) = (Image::default(), Image::default());
+        for work in works.iter().filter(|w| w.part.area.region.kind == self.chip.main().kind) {
+            held.overlay(&work.expected);
+            wanted.overlay(&work.part.wanted);
+        }
+        let trials = self.alias_trials(&held, &wanted)?;
+        for trial in &trials {
+            self.burn(trial.image.clone())?;
+            self.record.chip_state = ChipState::Incomplete;
+            self.refuse_alias(trial)?;
+        }
+        Ok(!trials.is_empty())
     }
 
     pub fn erase(&mut self) -> Outcome {

@@ -1,5 +1,6 @@
 //! One attempt on one unit. All verification is here, so that no driver can skip it.
 
+mod aliases;
 mod attempt;
 mod calibration;
 mod compare;

@@ -136,6 +136,14 @@ fn a_bad_chip_fails_and_stays_in_its_bootloader() {
 }
 
 #[test]
+fn a_first_instruction_that_lands_on_verified_blanks_fails() {
+    let bench = Bench::new();
+    let _sim = unit(&bench, "--fault stuck-address=5:1");
+    bench.firmware("app.hex", &[(START as u32, &code(2, 4))]);
+    burnd(&bench, "flash app.hex").exits(8);
+}
+
+#[test]
 fn an_interrupted_job_leaves_the_unit_in_its_bootloader_and_can_be_run_again() {
     // In the erase's reply, in two writes, and early and late in the reading back.
     for bytes in [225, 300, 800, 1200, 5000] {

@@ -25,6 +25,32 @@ fn no_image_hides_a_stuck_address_line() {
 }
 
 #[test]
+fn no_image_hides_that_a_serial_chip_ignores_an_address_bit() {
+    let bench = Bench::new();
+    let short = random_bytes(1, 200);
+    for (device, image, line) in [
+        ("serprog --chip w25x10", &short[..], "16:1"),
+        ("serprog --chip w25x10", &[0; 4096], "0:0"),
+        ("stk500v1 --chip atmega328p", &short, "9:1"),
+    ] {
+        bench.firmware("rom.hex", &[(0, image)]);
+        let _sim = bench.sim("port", &format!("{device} --fast --fault stuck-address={line}"));
+        bench.burnd(&format!("flash rom.hex --port port --protocol {device}")).exits(8);
+    }
+}
+
+#[test]
+fn a_chip_that_holds_a_copy_of_the_image_passes_and_keeps_it() {
+    let (bench, half) = (Bench::new(), random_bytes(1, 0x1_0000));
+    bench.write("both.bin", half.repeat(2));
+    bench.firmware("rom.hex", &[(0x80, &half[0x80..0x180])]);
+    let sim = bench.sim("port", "serprog --chip w25x10 --fast --load both.bin");
+    let ran = bench.burnd("flash rom.hex --port port --protocol serprog --chip w25x10 --json");
+    assert_eq!(ran.exits(0).json()["verification"]["bytes"], 0x1000);
+    assert!(sim.memory() == half.repeat(2));
+}
+
+#[test]
 fn a_blank_image_passes_only_where_a_chip_is_shown_to_be() {
     let bench = Bench::new();
     bench.firmware("blank.hex", &[(0, &[0xFF; 256])]);
