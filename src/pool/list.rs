@@ -29,6 +29,7 @@ pub struct List {
 #[derive(Debug)]
 struct Entry {
     value: String,
+    /// Without the empty ones at the end.
     others: Vec<String>,
 }
 
@@ -99,7 +100,8 @@ impl List {
 
     pub fn get(&self, index: usize) -> Serial {
         let Entry { value, others } = &self.entries[index];
-        let columns = self.headings.iter().skip(1).cloned().zip(others.iter().cloned());
+        let cells = others.iter().cloned().chain(std::iter::repeat(String::new()));
+        let columns = self.headings.iter().skip(1).cloned().zip(cells);
         Serial {
             value: value.clone(),
             counted: false,
@@ -131,4 +133,16 @@ fn read(path: &Path) -> io::Result<(String, bool)> {
         true => (text::decode(&bytes), true),
         false => (text::decode(WINDOWS_1252.decode(&bytes).0.as_bytes()), false),
     })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::sheet;
+
+    #[test]
+    fn a_short_row_takes_no_room_for_the_columns_that_it_lacks() {
+        let list = sheet::read("a,serial,b,c\n,1\n,2,B\n", Some("serial"), false).unwrap();
+        assert_eq!([0, 1].map(|row| list.entries[row].others.len()), [0, 2]);
+        assert_eq!(["a", "b", "c"].map(|name| list.get(1).columns[name].clone()), ["", "B", ""]);
+    }
 }

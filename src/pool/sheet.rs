@@ -97,7 +97,10 @@ fn add(
         let wrong = || refuse(line, "the value is not a MAC address", "Correct or remove the row.");
         value = to_hex(&mac(&value).ok_or_else(wrong)?, ":");
     }
-    list.add(line, value, order[1..].iter().map(|&at| std::mem::take(&mut cells[at])).collect())
+    // Under a wide header, short rows would otherwise take a thousand times the file's size.
+    let last = order.iter().rposition(|&at| !cells[at].is_empty()).unwrap_or(0);
+    let others = order[1..last + 1].iter().map(|&at| std::mem::take(&mut cells[at]));
+    list.add(line, value, others.collect())
 }
 
 /// Excel reads a first line of `sep=;`, and may save it again with quotes or more separators.
