@@ -2,8 +2,13 @@
 //!
 //! Each group of modules imports only from the groups below it.
 
+// libFuzzer brings its own `main`.
+#![cfg_attr(fuzzing, no_main)]
+
 #[cfg(test)]
 mod campaign;
+#[cfg(test)]
+mod fuzz;
 
 mod cli;
 

@@ -8,6 +8,8 @@ mod reset;
 mod rfc2217;
 mod sequence;
 mod serial;
+#[cfg(test)]
+pub mod tape;
 mod tcp;
 mod telnet;
 
@@ -98,6 +100,10 @@ pub struct Link {
 impl Link {
     /// Opens a local port or a URL.
     pub fn open(port: &str, line: Line, sequences: Sequences) -> Result<Link, Failure> {
+        #[cfg(test)]
+        if let Some(transport) = tape::open(port, line) {
+            return Ok(Link { sequences, ..Link::over(transport?, line) });
+        }
         let transport = match Address::parse(port)? {
             Some(address) => tcp::open(&address, line)?,
             None => {
@@ -153,14 +159,16 @@ impl Link {
 
     /// Reads up to and including `end`, which must come within `most` bytes.
     pub fn until(&mut self, end: &[u8], most: usize, wait: Duration) -> Result<Vec<u8>, LinkError> {
-        let first_by = self.deadline(wait, 1);
+        let (first_by, mut from) = (self.deadline(wait, 1), 0);
         loop {
             let input = self.input.make_contiguous();
-            if let Some(at) = memchr::memmem::find(&input[..input.len().min(most)], end) {
-                return Ok(self.input.drain(..at + end.len()).collect());
+            if let Some(at) = memchr::memmem::find(&input[from..input.len().min(most)], end) {
+                return Ok(self.input.drain(..from + at + end.len()).collect());
             } else if input.len() >= most {
                 return Err(LinkError::Endless(self.input.drain(..most).collect()));
             }
+            // Searching it all again would take quadratic time over an answer that trickles.
+            from = input.len().saturating_sub(end.len());
             self.gather(Deadline(first_by.0 + self.line.wire_time(self.input.len())))?;
         }
     }

@@ -4,7 +4,6 @@ use std::collections::{BTreeMap, VecDeque};
 use std::io::Read;
 use std::time::Duration;
 
-use super::tcp::Tcp;
 use super::telnet::{self, DO, DONT, Decoder, Event, IAC, WILL, WONT};
 use super::{Address, Deadline, Line, LinkError, Signal, Transport};
 
@@ -32,8 +31,8 @@ enum State {
     Off,
 }
 
-pub(super) struct Rfc2217 {
-    tcp: Tcp,
+pub(super) struct Rfc2217<T> {
+    tcp: T,
     decoder: Decoder,
     data: VecDeque<u8>,
     /// By our verb of assent, and the option.
@@ -44,8 +43,8 @@ pub(super) struct Rfc2217 {
     ignore_control: bool,
 }
 
-impl Rfc2217 {
-    pub fn open(tcp: Tcp, address: &Address, line: Line) -> Result<Self, LinkError> {
+impl<T: Transport> Rfc2217<T> {
+    pub fn open(tcp: T, address: &Address, line: Line) -> Result<Self, LinkError> {
         let mut port = Rfc2217 {
             tcp,
             decoder: Decoder::default(),
@@ -168,7 +167,7 @@ impl Rfc2217 {
     }
 }
 
-impl Transport for Rfc2217 {
+impl<T: Transport> Transport for Rfc2217<T> {
     fn read(&mut self, buffer: &mut [u8], deadline: Deadline) -> Result<usize, LinkError> {
         while self.data.is_empty() {
             self.gather(deadline)?;
