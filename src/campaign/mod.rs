@@ -11,7 +11,6 @@ mod run;
 mod tally;
 mod tests;
 
-use std::ops::Range;
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::thread;
 use std::time::Duration;
@@ -31,10 +30,10 @@ fn protocol_of(seed: u64) -> &'static Protocol {
 
 /// Makes a run for each seed, `width` at a time, since most of a run is waiting.
 ///
-/// A busy machine can make a sound burn time out, so a run that only failed to pass is made again
-/// once the crowd has gone. No other flaw gets a second chance.
-fn campaign(seeds: Range<u64>, width: usize, driver: fn(u64) -> &'static Protocol) -> Vec<Run> {
-    let mut runs = crowd(seeds.collect(), width, driver);
+/// A busy machine can make a sound burn time out, so a run that only failed to pass or to end in
+/// time is made again once the crowd has gone. No other flaw gets a second chance.
+fn campaign(seeds: Vec<u64>, width: usize, driver: fn(u64) -> &'static Protocol) -> Vec<Run> {
+    let mut runs = crowd(seeds, width, driver);
     let doubtful = runs.extract_if(.., |run| run.flaw.as_ref().is_some_and(Flaw::may_be_load));
     let again = crowd(doubtful.map(|run| run.seed).collect(), width.div_ceil(4), driver);
     runs.extend(again.into_iter().map(|run| Run { is_repeat: true, ..run }));

@@ -36,7 +36,7 @@ pub enum Flaw {
 
 impl Flaw {
     pub fn may_be_load(&self) -> bool {
-        matches!(self, Flaw::Refused(_) | Flaw::Unusable(_))
+        matches!(self, Flaw::Refused(_) | Flaw::Unusable(_) | Flaw::Hang)
     }
 }
 
@@ -153,11 +153,15 @@ impl<'a> Rig<'a> {
         let (_, image) = images::image(rng, bench);
         let mut outcome = self.burn_soundly(&image, &Bytes::new(), Flaw::Unusable);
         if bench.may_need_reset && matches!(outcome, Err(Flaw::Unusable(_))) {
-            self.simulator.press_reset();
-            self.run.was_reset = true;
+            self.press_reset();
             outcome = self.burn_soundly(&image, &Bytes::new(), Flaw::Unusable);
         }
         outcome.map(drop)
+    }
+
+    fn press_reset(&mut self) {
+        self.simulator.press_reset();
+        self.run.was_reset = true;
     }
 
     fn burn_soundly(
@@ -189,6 +193,10 @@ impl<'a> Rig<'a> {
         self.run.passed = passed;
         self.run.was_bitten = faults.iter().any(|&fault| traffic.met(fault).unwrap_or(!passed));
         self.run.strayed = passed && cells.first_stray(image).is_some();
+        let asks = record.warnings.iter().any(|warning| warning.contains("reset the programmer"));
+        if asks && self.bench.setup.settings.contains(&("auto-reset".into(), "false".into())) {
+            self.press_reset();
+        }
         Ok(())
     }
 

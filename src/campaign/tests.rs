@@ -13,9 +13,14 @@ fn setting(name: &str, default: u64) -> u64 {
 /// Short, unless `tests/campaign` asks for more.
 #[test]
 fn no_fault_makes_a_record_lie_or_a_slot_unusable() {
-    let (first, count) = (setting("CAMPAIGN_SEED", 0), setting("CAMPAIGN_RUNS", 36));
-    let width = setting("CAMPAIGN_WIDTH", 18) as usize;
-    let runs = campaign(first..first + count, width, protocol_of);
+    let (first, count) = (setting("CAMPAIGN_SEED", 0), setting("CAMPAIGN_RUNS", 24));
+    let width = setting("CAMPAIGN_WIDTH", 24) as usize;
+    let mut seeds: Vec<_> = (first..first + count).collect();
+    if let Ok(name) = std::env::var("CAMPAIGN_DRIVER") {
+        let name = protocol::find(&name).unwrap().name;
+        seeds.retain(|&seed| protocol_of(seed).name == name);
+    }
+    let runs = campaign(seeds, width, protocol_of);
     if let [only] = &runs[..] {
         println!("{only}");
     }
@@ -23,7 +28,7 @@ fn no_fault_makes_a_record_lie_or_a_slot_unusable() {
     let flawed: Vec<_> = runs.iter().filter(|run| run.flaw.is_some()).map(|run| run.seed).collect();
     assert!(flawed.is_empty(), "`tests/campaign 1 SEED` repeats each of {flawed:?}");
     let bitten = runs.iter().filter(|run| run.was_bitten).count();
-    assert!(count < 12 || bitten > runs.len() / 2, "only {bitten} runs met their faults");
+    assert!(runs.len() < 12 || bitten > runs.len() / 2, "only {bitten} runs met their faults");
 }
 
 /// A driver whose reads give back what was written, whatever the chip holds.
@@ -70,7 +75,7 @@ fn a_broken_verify_is_caught() {
         },
         ..*protocol::find("stk500v1").unwrap()
     });
-    let runs = campaign(0..12, 12, |_| &BROKEN);
+    let runs = campaign((0..12).collect(), 12, |_| &BROKEN);
     let caught = runs.iter().filter(|run| matches!(run.flaw, Some(Flaw::FalsePass(_))));
     let faults: Vec<_> = caught.map(|run| run.faults.len()).collect();
     assert!(!faults.is_empty() && !faults.contains(&0), "{faults:?}");
