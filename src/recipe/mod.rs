@@ -35,9 +35,6 @@ use crate::image::Image;
 use crate::protocol::Options;
 use crate::text;
 
-/// The most files, transforms or fields in a job. Each costs a pass over the image or over the rest.
-const LIST_LIMIT: usize = 256;
-
 /// The content of a `job.toml`.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case", deny_unknown_fields)]
@@ -134,22 +131,7 @@ impl Recipe {
         if recipe.files.is_empty() {
             return Err(refuse("it has no [[files]]".into()).within(name));
         }
-        // Pairing is itself slow for a long list, and lengthens it.
-        let paired = recipe.bounded().and_then(|recipe| recipe.with_pairs().bounded());
-        paired.map_err(|cause| refuse(cause).within(name))
-    }
-
-    fn bounded(self) -> Result<Recipe, String> {
-        let of_files: usize = self.files.iter().map(|entry| entry.transforms.len()).sum();
-        let counts = [
-            ("files", self.files.len()),
-            ("transforms", self.transforms.len() + of_files),
-            ("fields", self.fields.len()),
-        ];
-        match counts.iter().find(|(_, count)| *count > LIST_LIMIT) {
-            Some((what, _)) => Err(format!("it has more than the limit of {LIST_LIMIT} {what}")),
-            None => Ok(self),
-        }
+        Ok(recipe.with_pairs())
     }
 
     /// The recipe that a lone firmware file stands for.
