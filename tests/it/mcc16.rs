@@ -183,6 +183,15 @@ fn damaged_data_fails_and_the_next_job_finds_the_bootloader() {
 }
 
 #[test]
+fn a_write_that_broke_off_after_its_first_byte_does_not_deafen_the_bootloader() {
+    let bench = Bench::new();
+    let sim = unit(&bench, "");
+    std::fs::write(bench.path("pic"), [2]).unwrap();
+    burnd(&bench, "flash app.hex").exits(0);
+    assert!(holds_the_application(&sim));
+}
+
+#[test]
 fn silence_and_endless_chatter_end_in_an_error() {
     for fault in ["silence", "chatter --fault silence"] {
         let bench = Bench::new();

@@ -14,7 +14,7 @@ const UNKNOWN_COMMAND: u8 = 0xFF;
 const BAD_ADDRESS: u8 = 0xFE;
 const BAD_LENGTH: u8 = 0xFD;
 const CHECK_FAILED: u8 = 0xFC;
-/// No command, no valid address, and data that programs no bit: safe in any unfinished packet.
+/// No command, no valid address, and data that programs no bit.
 const FILLER: u8 = 0xFF;
 /// The packet size of a usual build, for use until the device has told its own.
 const USUAL_PACKET: usize = 256;
@@ -56,6 +56,12 @@ fn header(command: Command, length: usize, address: u64) -> Vec<u8> {
     [&[command as u8][..], &length, &key.to_le_bytes(), &address].concat()
 }
 
+/// Filler that is safe as a write's length too. One of 0xFFF5 or more overflows the bootloader's
+/// check, and it would then take 64 KiB into its buffer.
+fn filler(count: usize) -> Vec<u8> {
+    (0..count).map(|index| if index < 2 { FILLER - 1 } else { FILLER }).collect()
+}
+
 impl Packets {
     pub fn new(wait: Duration) -> Self {
         Packets { wait, largest: USUAL_PACKET }
@@ -65,8 +71,8 @@ impl Packets {
     pub fn greet(self, session: &mut Session) -> Outcome<Build> {
         // Filler goes first: a version request is all zeros, which an unfinished write would burn.
         session.link.discard()?;
-        session.link.send(&[FILLER; HEADER])?;
-        session.link.until(&[FILLER; HEADER], MOST_CHATTER, self.wait)?;
+        session.link.send(&filler(HEADER))?;
+        session.link.until(&filler(HEADER), MOST_CHATTER, self.wait)?;
         session.link.byte(self.wait)?;
         let build = self.describe(session)?;
         if build != self.describe(session)? {
@@ -97,7 +103,7 @@ impl Packets {
 
     /// The receiver has no timeout, so it is in step only just after it has answered.
     pub fn resync(self, session: &mut Session) -> Outcome {
-        session.link.send(&vec![FILLER; self.largest])?;
+        session.link.send(&filler(self.largest))?;
         let backlog = session.link.line().wire_time(self.largest);
         session.link.settle(QUIET + backlog, self.wait + backlog * 2)?;
         for _ in 0..HEADER {
