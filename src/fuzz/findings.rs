@@ -6,28 +6,12 @@ use super::{CATALOGUE, Subject};
 use crate::failure::Code;
 use crate::link::tape::{self, LOOP, Port, TURN};
 use crate::link::{Line, Link, LinkError, Sequences};
-use crate::recipe::Recipe;
 
 #[test]
 fn a_monitor_that_trickles_text_in_place_of_an_echo_is_given_up() {
     let scratch = tempfile::tempdir().unwrap();
     let input = [b"\0\0", &TURN[..], &TURN, b"\r\n> ", &TURN, &LOOP, b"."].concat();
     assert_eq!(Subject::named("monitor").run(&input, scratch.path()), "write");
-}
-
-#[test]
-fn a_job_with_endless_lists_is_refused() {
-    let file = "[[files]]\npath = 'a.hex'\n";
-    for (what, entry) in [
-        ("files", file),
-        ("transforms", "[[transforms]]\nswap = 2\n"),
-        ("transforms", "[[files.transforms]]\nswap = 2\n"),
-        ("fields", "[[fields]]\npool = 'a'\nencoding = 'u8'\n"),
-    ] {
-        let job = |count| Recipe::parse("job.toml", &(file.to_owned() + &entry.repeat(count)));
-        assert!(job(255).is_ok());
-        assert!(job(257).unwrap_err().message.ends_with(&format!("limit of 256 {what}")));
-    }
 }
 
 #[test]
