@@ -15,6 +15,15 @@ fn a_monitor_that_trickles_text_in_place_of_an_echo_is_given_up() {
 }
 
 #[test]
+fn a_monitor_with_flow_control_that_never_stops_talking_is_given_up() {
+    let scratch = tempfile::tempdir().unwrap();
+    let profile = b"prompt = '*'\necho = false\nxon-xoff = true\ntimeout-ms = 60000\n\
+        [load]\ncommand = 'RX'\nformat = 'srec'\n";
+    let input = [&profile[..], &TURN, &TURN, &TURN, b"\r\n*", &TURN, &LOOP, b"."].concat();
+    assert_eq!(Subject::named("profile").run(&input, scratch.path()), "write");
+}
+
+#[test]
 fn a_huge_name_is_not_compared_with_every_chip() {
     assert_eq!(CATALOGUE.get(&"a".repeat(1 << 20)).unwrap_err().code, Code::Usage);
 }

@@ -225,7 +225,12 @@ impl<'a> Console<'a> {
     /// Takes in what comes until all that was sent has left the port.
     fn catch_up(&mut self, session: &mut Session) -> Outcome {
         let deadline = Deadline::after(self.patience);
-        while self.hear(session, Duration::ZERO)? && !deadline.has_passed() {}
+        while self.hear(session, Duration::ZERO)? {
+            // Going on would cost as long again for each burst.
+            if deadline.has_passed() {
+                return Err(DriverError::Garbled("the monitor talks without a pause".into()));
+            }
+        }
         Ok(())
     }
 
