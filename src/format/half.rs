@@ -2,6 +2,7 @@
 
 use std::ffi::{OsStr, OsString};
 use std::fs;
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::{Path, PathBuf};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -24,12 +25,14 @@ impl Half {
     pub fn name(self, path: impl AsRef<Path>) -> PathBuf {
         let path = path.as_ref();
         let extension = if self == Half::Low { "hxl" } else { "hxh" };
-        match path.extension().filter(|_| Half::of(path).is_some()) {
-            Some(own) if Half::of(path) == Some(self) => path.with_extension(own),
-            Some(own) if own == own.to_ascii_uppercase() => {
-                path.with_extension(extension.to_uppercase())
-            }
-            Some(_) => path.with_extension(extension),
+        // Not `with_extension`, to which a file named just `.hxl` has none.
+        let bytes = path.as_os_str().as_bytes();
+        let (stem, own) = bytes.split_at(bytes.len().saturating_sub(extension.len()));
+        let with = |extension: &str| OsString::from_vec([stem, extension.as_bytes()].concat());
+        match Half::of(path) {
+            Some(half) if half == self => path.into(),
+            Some(_) if own == own.to_ascii_uppercase() => with(&extension.to_uppercase()).into(),
+            Some(_) => with(extension).into(),
             None => path.with_added_extension(extension),
         }
     }
