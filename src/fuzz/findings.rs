@@ -1,9 +1,11 @@
 //! What fuzzing has found.
 
+use std::path::Path;
 use std::time::Duration;
 
 use super::{CATALOGUE, Subject};
 use crate::failure::Code;
+use crate::format::Half;
 use crate::link::tape::{self, LOOP, Port, TURN};
 use crate::link::{Line, Link, LinkError, Sequences};
 
@@ -21,6 +23,24 @@ fn a_monitor_with_flow_control_that_never_stops_talking_is_given_up() {
         [load]\ncommand = 'RX'\nformat = 'srec'\n";
     let input = [&profile[..], &TURN, &TURN, &TURN, b"\r\n*", &TURN, &LOOP, b"."].concat();
     assert_eq!(Subject::named("profile").run(&input, scratch.path()), "write");
+}
+
+#[test]
+fn a_monitor_that_floods_is_given_up_before_its_time_is_over() {
+    let scratch = tempfile::tempdir().unwrap();
+    let profile = b"prompt = '*'\necho = false\nxon-xoff = true\ntimeout-ms = 60000\n\
+        [load]\ncommand = 'RX'\nformat = 'srec'\n";
+    for (flood, reach) in [(1 << 10, "write"), (1 << 20, "connect")] {
+        let input = [&profile[..], &TURN, &vec![b'.'; flood], &TURN, &TURN, b"\r\n*"].concat();
+        assert_eq!(Subject::named("profile").run(&input, scratch.path()), reach);
+    }
+}
+
+#[test]
+fn a_half_with_no_name_but_its_extension_has_one_partner() {
+    let job = b"files = [{ path = '.hxl' }]";
+    assert_eq!(Subject::named("job").run(job, "".as_ref()), "build");
+    assert_eq!(Half::High.name("rom/.HXL"), Path::new("rom/.HXH"));
 }
 
 #[test]

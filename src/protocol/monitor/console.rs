@@ -14,6 +14,8 @@ const XOFF: u8 = 0x13;
 const BURST: usize = 8;
 /// The most text in an answer, beside the data of a dump.
 const TALK: usize = 16384;
+/// The most that may come unasked. A serial server or a USB device can far outrun its nominal rate.
+const FLOOD: usize = 1 << 19;
 /// A whole answer may take this many of its longest silences, beside its time on the wire.
 const SILENCES: u32 = 20;
 const WAKE_EVERY: Duration = Duration::from_millis(500);
@@ -225,13 +227,15 @@ impl<'a> Console<'a> {
     /// Takes in what comes until all that was sent has left the port.
     fn catch_up(&mut self, session: &mut Session) -> Outcome {
         let deadline = Deadline::after(self.patience);
-        while self.hear(session, Duration::ZERO)? {
-            // Going on would cost as long again for each burst.
-            if deadline.has_passed() {
-                return Err(DriverError::Garbled("the monitor talks without a pause".into()));
+        for _ in self.heard.len()..FLOOD {
+            if !self.hear(session, Duration::ZERO)? {
+                return Ok(());
+            } else if deadline.has_passed() {
+                break;
             }
         }
-        Ok(())
+        // Going on would cost as much again for each burst.
+        Err(DriverError::Garbled("the monitor talks without a pause".into()))
     }
 
     /// When an answer must have ended, or one that trickles could hold the slot for hours.
