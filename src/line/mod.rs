@@ -51,6 +51,13 @@ struct Share {
     lease_size: u32,
 }
 
+impl Share {
+    /// Whether each position that was leased under `agreed` still means the same value.
+    fn continues(&self, agreed: Option<&Definition>) -> bool {
+        agreed.is_some_and(|was| *was == self.definition || self.pool.extends(was))
+    }
+}
+
 type Shares = BTreeMap<String, Share>;
 
 #[derive(Default)]
@@ -116,11 +123,11 @@ impl Line {
         let agreed = self.store.agreed_pools()?;
         let (mut shares, mut hands) = (Shares::new(), BTreeMap::new());
         for (name, pool) in pools {
-            let (definition, agreed) = (pool.definition(), agreed.get(name));
-            let is_usable = agreed.is_some_and(|was| *was == definition || pool.extends(was));
             let lease_size = pool.lease_size.unwrap_or(self.settings.lease_size).into();
+            let share = Share { pool: pool.clone(), definition: pool.definition(), lease_size };
+            let is_usable = share.continues(agreed.get(name));
             hands.insert(name.clone(), Hand { is_usable, ..Hand::default() });
-            shares.insert(name.clone(), Share { pool: pool.clone(), definition, lease_size });
+            shares.insert(name.clone(), share);
         }
         self.recount(|state| (state.shares, state.hands) = (Arc::new(shares), hands))?;
         self.bell.notify_one();

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use super::courier::Courier;
 use super::joining::random_token;
-use super::{Contact, Hand, Share};
+use super::{Contact, Hand, Share, Shares};
 use crate::failure::Failure;
 use crate::store::postgres::{Database, Turn};
 use crate::store::{Deal, Membership, Outbox};
@@ -25,12 +25,16 @@ fn wants_lease(hand: &Hand, share: &Share) -> bool {
 }
 
 impl Courier {
+    fn has_compared(&self, shares: &Arc<Shares>) -> bool {
+        self.compared.as_ref().is_some_and(|known| Arc::ptr_eq(known, shares))
+    }
+
     pub fn has_business(&self, outbox: &Outbox) -> bool {
         let state = self.line.state.lock();
         let mut pools = state.hands.values().zip(state.shares.values());
         self.has_news
             || !(outbox.records.is_empty() && outbox.numbers.is_empty())
-            || !self.compared.as_ref().is_some_and(|known| Arc::ptr_eq(known, &state.shares))
+            || !self.has_compared(&state.shares)
             || state.awaited.is_empty() && pools.any(|(hand, share)| wants_lease(hand, share))
     }
 
@@ -53,7 +57,7 @@ impl Courier {
 
         // Pools come last and in order of name, so their locks are brief and cannot deadlock.
         let shares = line.state.lock().shares.clone();
-        let is_new = !self.compared.as_ref().is_some_and(|known| Arc::ptr_eq(known, &shares));
+        let is_new = !self.has_compared(&shares);
         let mut outcomes = Vec::new();
         for (name, share) in shares.iter() {
             outcomes.push(self.deal(&turn, name, share, is_new, may_lease).await?);
@@ -125,7 +129,7 @@ impl Courier {
             if outcome.disagreement.is_some() {
                 return Ok(outcome);
             }
-            is_stale = !agreed.is_some_and(|was| was == *definition || pool.extends(&was));
+            is_stale = !share.continues(agreed.as_ref());
             outcome.deal.agreed = Some(definition.clone());
         } else if self.line.state.lock().hands.get(name).is_none_or(|it| it.disagreement.is_some())
         {
