@@ -88,7 +88,6 @@ fn render(slots: &[SlotStatus], mut counts: Counts, line: Option<LineStatus>) ->
     }
     if let Some(line) = &line {
         render_line(&mut page, line);
-        counts.left.clear();
         for (pool, lease) in &line.pools {
             let left = lease.unleased.unwrap_or(0).saturating_add(lease.lease_left.into());
             counts.left.insert(pool.clone(), left);

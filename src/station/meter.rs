@@ -43,7 +43,7 @@ impl Meter {
         let mut left = BTreeMap::new();
         for (name, pool) in pools {
             let spent = match pool.is_list() {
-                true => store.count_issued(name, |key| pool.find(key).is_some())?,
+                true => store.count_issued(name, |key| pool.position(key).is_some())?,
                 false => store.last_drawn(name)?.map_or(0, |last| pool.resume(&last)),
             };
             left.insert(name.clone(), pool.len().saturating_sub(spent));

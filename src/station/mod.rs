@@ -94,7 +94,10 @@ impl Station {
             workers: Mutex::default(),
             listeners: Mutex::default(),
         };
-        station.meter.recount(&station.store, &station.supplies().pools)?;
+        // A line keeps its own count of what is left.
+        if station.line.is_none() {
+            station.meter.recount(&station.store, &station.supplies().pools)?;
+        }
         station.recover()?;
         Ok(Arc::new(station))
     }

@@ -37,8 +37,10 @@ impl Station {
     ) -> Result<(), Failure> {
         let _door = self.door.lock();
         let mut cursors = self.cursors.lock();
-        self.meter.recount(&self.store, &supplies.pools)?;
-        self.line.iter().try_for_each(|line| line.share(&supplies.pools))?;
+        match &self.line {
+            Some(line) => line.share(&supplies.pools)?,
+            None => self.meter.recount(&self.store, &supplies.pools)?,
+        }
         *self.supplies.lock() = Arc::new(supplies);
         cursors.clear();
         drop(cursors);
