@@ -3,7 +3,7 @@
 use std::path::Path;
 use std::time::Duration;
 
-use super::{CATALOGUE, Subject};
+use super::{CATALOGUE, Reach, Subject};
 use crate::failure::Code;
 use crate::format::Half;
 use crate::link::tape::{self, LOOP, Port, TURN};
@@ -16,23 +16,24 @@ fn a_monitor_that_trickles_text_in_place_of_an_echo_is_given_up() {
     assert_eq!(Subject::named("monitor").run(&input, scratch.path()), "write");
 }
 
-#[test]
-fn a_monitor_with_flow_control_that_never_stops_talking_is_given_up() {
+/// How far an attempt gets on a patient monitor with flow control, which says `tape`.
+fn with_flow_control(tape: &[&[u8]]) -> Reach {
     let scratch = tempfile::tempdir().unwrap();
     let profile = b"prompt = '*'\necho = false\nxon-xoff = true\ntimeout-ms = 60000\n\
         [load]\ncommand = 'RX'\nformat = 'srec'\n";
-    let input = [&profile[..], &TURN, &TURN, &TURN, b"\r\n*", &TURN, &LOOP, b"."].concat();
-    assert_eq!(Subject::named("profile").run(&input, scratch.path()), "write");
+    let input = [&profile[..], &TURN, &tape.concat()].concat();
+    Subject::named("profile").run(&input, scratch.path())
+}
+
+#[test]
+fn a_monitor_with_flow_control_that_never_stops_talking_is_given_up() {
+    assert_eq!(with_flow_control(&[&TURN, &TURN, b"\r\n*", &TURN, &LOOP, b"."]), "write");
 }
 
 #[test]
 fn a_monitor_that_floods_is_given_up_before_its_time_is_over() {
-    let scratch = tempfile::tempdir().unwrap();
-    let profile = b"prompt = '*'\necho = false\nxon-xoff = true\ntimeout-ms = 60000\n\
-        [load]\ncommand = 'RX'\nformat = 'srec'\n";
     for (flood, reach) in [(1 << 10, "write"), (1 << 20, "connect")] {
-        let input = [&profile[..], &TURN, &vec![b'.'; flood], &TURN, &TURN, b"\r\n*"].concat();
-        assert_eq!(Subject::named("profile").run(&input, scratch.path()), reach);
+        assert_eq!(with_flow_control(&[&vec![b'.'; flood], &TURN, &TURN, b"\r\n*"]), reach);
     }
 }
 
